@@ -1,0 +1,1 @@
+"""Energy-efficient precoding for quantized massive MIMO."""

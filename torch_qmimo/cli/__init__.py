@@ -1,0 +1,1 @@
+"""The `qmimo` command. Nothing here imports torch until a command runs."""

@@ -1,0 +1,45 @@
+"""Parses the command line and turns expected failures into one line and a non-zero exit."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+# Each name is a module of this package with `add_arguments(parser)` and `run(args)`.
+COMMANDS = {
+    "solve": "compute precoders for a channel file",
+    "inspect": "list what a file holds and suggest the command that reads it",
+    "compare": "run every solver on a file or a generated scenario",
+    "frontier": "trace the best EE against the sum SE",
+    "train": "train the unrolled solver",
+    "simulate": "send symbols through real quantizers and compare with the model",
+    "sweep": "run a study described in YAML",
+    "reproduce": "redraw the paper's eight figures",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="qmimo", description="Energy-efficient precoding for quantized massive MIMO."
+    )
+    parser.add_argument("--version", action="version", version=version("torch-qmimo"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            command = import_module(f"torch_qmimo.cli.{name}")
+            command.add_arguments(subparser)
+    args = parser.parse_args(words)
+    logging.basicConfig(format="%(message)s")
+    try:
+        command.run(args)
+    except (ValueError, OSError) as error:
+        print(f"qmimo {args.command}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"qmimo {args.command}: interrupted", file=sys.stderr)
+        return 130
+    return 0
