@@ -1,1 +1,69 @@
-"""Energy-efficient precoding for quantized massive MIMO."""
+"""Energy-efficient precoding for quantized massive MIMO.
+
+`h` is `[..., K, N]` (users, antennas) with `y = h @ x`, and `w` is `[..., N, K]`.
+
+>>> import torch_qmimo as qm
+>>> h, system = qm.Scenario(antennas=16, users=4).sample(2, seed=0)
+>>> qm.QRZF(system)(h).w.shape
+torch.Size([2, 16, 4])
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+# Names load on first use, so that the command line starts without torch.
+_EXPORTS = {
+    "files": ["load_channels", "load_result"],
+    "model.channel": ["QuantizedChannel"],
+    "model.converters": ["AQNMADC", "AQNMDAC"],
+    "model.objectives": ["EnergyEfficiency", "SpectralEfficiency"],
+    "model.power": ["PowerModel"],
+    "model.system": ["System"],
+    "scenarios": ["Scenario"],
+    "solvers.base": ["Solution"],
+    "solvers.gpi": ["GPISEM", "QGPIDO", "QGPIEEM", "QGPISEM"],
+    "solvers.linear": ["MRT", "QMRT", "QRZF", "QZF", "RZF", "ZF"],
+    "solvers.max_ee": ["MaxEE"],
+    "solvers.unrolled": ["UnrolledQGPIEEM"],
+    "solvers.wmmse": ["QWMMSE"],
+    "units": ["dbm_to_watts"],
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+
+if TYPE_CHECKING:
+    from torch_qmimo.files import load_channels as load_channels
+    from torch_qmimo.files import load_result as load_result
+    from torch_qmimo.model.channel import QuantizedChannel as QuantizedChannel
+    from torch_qmimo.model.converters import AQNMADC as AQNMADC
+    from torch_qmimo.model.converters import AQNMDAC as AQNMDAC
+    from torch_qmimo.model.objectives import EnergyEfficiency as EnergyEfficiency
+    from torch_qmimo.model.objectives import SpectralEfficiency as SpectralEfficiency
+    from torch_qmimo.model.power import PowerModel as PowerModel
+    from torch_qmimo.model.system import System as System
+    from torch_qmimo.scenarios import Scenario as Scenario
+    from torch_qmimo.solvers.base import Solution as Solution
+    from torch_qmimo.solvers.gpi import GPISEM as GPISEM
+    from torch_qmimo.solvers.gpi import QGPIDO as QGPIDO
+    from torch_qmimo.solvers.gpi import QGPIEEM as QGPIEEM
+    from torch_qmimo.solvers.gpi import QGPISEM as QGPISEM
+    from torch_qmimo.solvers.linear import MRT as MRT
+    from torch_qmimo.solvers.linear import QMRT as QMRT
+    from torch_qmimo.solvers.linear import QRZF as QRZF
+    from torch_qmimo.solvers.linear import QZF as QZF
+    from torch_qmimo.solvers.linear import RZF as RZF
+    from torch_qmimo.solvers.linear import ZF as ZF
+    from torch_qmimo.solvers.max_ee import MaxEE as MaxEE
+    from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM as UnrolledQGPIEEM
+    from torch_qmimo.solvers.wmmse import QWMMSE as QWMMSE
+    from torch_qmimo.units import dbm_to_watts as dbm_to_watts
+else:
+    __all__ = sorted(_MODULE_OF)
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'torch_qmimo' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"torch_qmimo.{_MODULE_OF[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

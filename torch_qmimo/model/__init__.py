@@ -1,0 +1,1 @@
+"""Converters, power, the channel and the objectives. Nothing here knows a solver."""

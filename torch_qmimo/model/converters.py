@@ -1,0 +1,104 @@
+"""Converters as layers on samples, and the additive quantization noise model (AQNM)."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_qmimo.model.distortion import SPLINE, distortion_factor
+from torch_qmimo.model.settings import (
+    BITS,
+    NOT_NEGATIVE,
+    Setting,
+    Value,
+    as_matrices,
+    as_setting,
+    batch_shape,
+    like,
+    store,
+)
+from torch_qmimo.model.system import System
+from torch_qmimo.model.tensors import abs2, root
+
+
+class Converter(nn.Module):
+    """A bank of converters on complex samples `[..., M, T]`: M converters, T samples each.
+
+    `bits` is `[..., M]`. Leave it out to give it in the call, as `QuantizedChannel` does from its system.
+    """
+
+    bits: Setting | None
+
+    def __init__(self, bits: Value | None = None) -> None:
+        super().__init__()
+        store(self, "bits", bits, BITS)
+
+    def forward(
+        self,
+        x: Tensor,
+        variance: Value | None = None,
+        *,
+        bits: Value | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """`variance [..., M]` is E|x|² at each input. Without it, it is measured over the T samples."""
+        x = as_matrices("x", x, "converters, samples")
+        bits = self.bits if bits is None else bits
+        if bits is None:
+            raise ValueError(f"{type(self).__name__} needs bits, in its constructor or in the call")
+        bits = as_setting("bits", bits, BITS)
+        variance = abs2(x).mean(-1) if variance is None else as_setting("variance", variance, NOT_NEGATIVE)
+        count = x.shape[-2]
+        batch = batch_shape(x.shape[:-2], {"bits": (bits, count), "variance": (variance, count)})
+        x = x.expand(*batch, *x.shape[-2:])
+        return self._convert(x, like(variance, x)[..., None], like(bits, x)[..., None], generator)
+
+    def _convert(
+        self, x: Tensor, variance: Tensor, bits: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """`variance` and `bits` broadcast against `x`."""
+        raise NotImplementedError
+
+
+def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Circular Gaussian noise of unit variance."""
+    return torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
+
+
+class AQNM(Converter):
+    """α·x plus independent Gaussian noise of variance α·β·E|x|², with α = 1 − β.
+
+    The noise is a unit draw times its deviation, so gradients reach `x`, its variance and the bits.
+    """
+
+    _system_field: str
+
+    def __init__(self, bits: Value | System | None = None) -> None:
+        super().__init__(getattr(bits, self._system_field) if isinstance(bits, System) else bits)
+        self.spline = bits.spline if isinstance(bits, System) else SPLINE
+
+    def _convert(
+        self, x: Tensor, variance: Tensor, bits: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return add_quantization_noise(x, variance, distortion_factor(bits, self.spline), generator)
+
+
+def add_quantization_noise(
+    x: Tensor, variance: Tensor, distortion: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    gain = 1 - distortion
+    return gain * x + root(gain * distortion) * root(variance) * gaussian_like(x, generator)
+
+
+class AQNMDAC(AQNM):
+    """The base station's DACs under the AQNM, on `[..., N, T]`. Takes bits or a `System`.
+
+    >>> AQNMDAC(torch.inf)(torch.tensor([[1 + 2j]]))
+    tensor([[1.+2.j]])
+    """
+
+    _system_field = "dac_bits"
+
+
+class AQNMADC(AQNM):
+    """The users' ADCs under the AQNM, on `[..., K, T]`. Takes bits or a `System`."""
+
+    _system_field = "adc_bits"

@@ -1,0 +1,143 @@
+"""Settings that may be a number or a per-sample array, and the checks on what users pass in."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Value = float | Tensor | np.ndarray | Sequence[float]
+Setting = float | Tensor
+
+
+class Rule(NamedTuple):
+    """The values a setting may take. `holds` is false for NaN, on numbers and tensors alike."""
+
+    wording: str
+    holds: Callable[[Any], Any]
+
+
+BITS = Rule("at least 1 (inf for an ideal converter)", lambda x: x >= 1)
+POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < math.inf))
+NOT_NEGATIVE = Rule("finite and not negative", lambda x: (x >= 0) & (x < math.inf))
+FRACTION = Rule("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
+
+
+def check(name: str, value: Setting, rule: Rule) -> None:
+    if not isinstance(value, Tensor):
+        if not rule.holds(value):
+            raise ValueError(f"{name} must be {rule.wording}, got {value:g}")
+    elif can_read(value) and not (valid := rule.holds(value)).all():
+        raise ValueError(f"{name} must be {rule.wording}, got {value[~valid][0].item():g}")
+
+
+def check_count(name: str, value: int) -> None:
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether looking at the values is possible, and would not break a compiled graph."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta)
+
+
+def as_setting(name: str, value: Value, rule: Rule) -> Setting:
+    """Numbers stay numbers, so that they are exact in whatever precision `h` has."""
+    setting: Setting
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} must be real, got {value.dtype}")
+        setting = value if value.is_floating_point() else value.float()
+    elif isinstance(value, int | float | Real):
+        setting = float(value)
+    else:
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf":
+            raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
+        setting = float(array) if array.ndim == 0 else torch.from_numpy(array.astype(np.float64))
+    check(name, setting, rule)
+    return setting
+
+
+def store(module: nn.Module, name: str, value: Value | None, rule: Rule) -> None:
+    """Keeps a setting on a module. Only parameters enter `state_dict`, so weights fit any array."""
+    setting = None if value is None else as_setting(name, value, rule)
+    if isinstance(setting, Tensor) and not isinstance(setting, nn.Parameter):
+        module.register_buffer(name, setting, persistent=False)
+    else:
+        setattr(module, name, setting)
+
+
+def like(value: Setting, reference: Tensor) -> Tensor:
+    """A setting as a real tensor with the precision and device of `reference`."""
+    dtype = reference.real.dtype
+    if isinstance(value, Tensor):
+        return value.to(device=reference.device, dtype=dtype)
+    return torch.full((), value, dtype=dtype, device=reference.device)
+
+
+def batch_shape(
+    batch: Sequence[int], settings: dict[str, tuple[Setting | None, int | None]]
+) -> tuple[int, ...]:
+    """Broadcasts `batch` with each setting, given with the length of its last axis or None."""
+    shape = tuple(batch)
+    for name, (value, length) in settings.items():
+        if not isinstance(value, Tensor) or value.ndim == 0:
+            continue
+        own = tuple(value.shape)
+        if length is not None:
+            if own[-1] not in (1, length):
+                raise ValueError(
+                    f"{name} has shape {own}, but its last axis must have length {length} (or 1) "
+                    "to fit h, which is [..., users, antennas]"
+                )
+            own = own[:-1]
+        if own and own != shape:
+            if any(a != b and a != 1 and b != 1 for a, b in zip(own[::-1], shape[::-1], strict=False)):
+                raise ValueError(f"{name} has batch axes {own}, which do not broadcast with {shape}")
+            shape = tuple(torch.broadcast_shapes(own, shape))
+    return shape
+
+
+def as_matrices(name: str, value: Tensor | np.ndarray, axes: str) -> Tensor:
+    """A complex tensor of at least single precision, with two axes or more."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "iufc":
+            raise ValueError(f"{name} must be a numeric tensor or array, got {type(value).__name__}")
+        value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    if value.ndim < 2:
+        raise ValueError(f"{name} must have shape [..., {axes}], got {tuple(value.shape)}")
+    if value.dtype not in (torch.complex64, torch.complex128):
+        value = value.to(torch.complex128 if value.dtype == torch.float64 else torch.complex64)
+    return value
+
+
+def as_channel(h: Tensor | np.ndarray) -> Tensor:
+    h = as_matrices("h", h, "users, antennas")
+    if h.shape[-1] == 0:
+        raise ValueError(f"h must have at least one antenna, got shape {tuple(h.shape)}")
+    return h
+
+
+def as_precoder(w: Tensor | np.ndarray, h: Tensor, name: str = "w") -> Tensor:
+    w = as_matrices(name, w, "antennas, users")
+    users, antennas = h.shape[-2:]
+    if w.shape[-2:] != (antennas, users):
+        raise ValueError(
+            f"{name} must be [..., {antennas}, {users}] (antennas, users) to fit h of shape "
+            f"{tuple(h.shape)}, got {tuple(w.shape)}"
+        )
+    batch_shape(h.shape[:-2], {name: (w.sum((-2, -1)), None)})
+    check_finite(name, w)
+    return w.to(device=h.device, dtype=h.dtype)
+
+
+def check_finite(name: str, matrices: Tensor) -> None:
+    if can_read(matrices) and not matrices.detach().sum().isfinite():
+        bad = (~matrices.isfinite()).nonzero()
+        if len(bad):
+            raise ValueError(f"{name} holds NaN or infinity, first at index {tuple(bad[0].tolist())}")

@@ -1,0 +1,49 @@
+"""Small tensor operations whose gradients stay finite at zero."""
+
+import torch
+from torch import Tensor
+
+
+def abs2(z: Tensor) -> Tensor:
+    """|z|², without the NaN gradient that `abs` has near zero."""
+    return z.real * z.real + z.imag * z.imag
+
+
+def or_one(x: Tensor) -> Tensor:
+    """`x` where it is positive and 1 elsewhere: a divisor for a numerator that is zero with it."""
+    return torch.where(x > 0, x, 1)
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, with gradient 0 at 0."""
+    return torch.where(x > 0, or_one(x).sqrt(), 0)
+
+
+def total_power(z: Tensor) -> Tensor:
+    """The squared Frobenius norm of each matrix."""
+    return torch.view_as_real(z.resolve_conj()).square().sum((-3, -2, -1))
+
+
+def unit_norm(z: Tensor) -> Tensor:
+    """Each matrix at unit Frobenius norm. A zero matrix stays zero."""
+    return z * or_one(total_power(z)).rsqrt()[..., None, None]
+
+
+def unit_columns(z: Tensor) -> Tensor:
+    return z * or_one(abs2(z).sum(-2, keepdim=True)).rsqrt()
+
+
+def diagonal(z: Tensor) -> Tensor:
+    return z.diagonal(dim1=-2, dim2=-1)
+
+
+def off_diagonal(z: Tensor) -> Tensor:
+    return z.masked_fill(torch.eye(z.shape[-1], dtype=torch.bool, device=z.device), 0)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def vecmat(vector: Tensor, matrix: Tensor) -> Tensor:
+    return (vector[..., None] * matrix).sum(-2)
