@@ -1,0 +1,1 @@
+"""Precoders. Each is a thin module around plain functions of a `Link`."""

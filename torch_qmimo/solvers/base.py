@@ -1,0 +1,137 @@
+"""What all solvers share: the result, and the way from a user's tensors to a flat batch and back."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link, build_link
+from torch_qmimo.model.objectives import evaluate
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, as_setting, batch_shape, like
+from torch_qmimo.model.system import System, SystemModule, system_batch
+
+SERVED_RATE = 0.1
+# Precoders stay this many roundings inside the budget, so that it holds however it is summed.
+BUDGET_MARGIN = 8
+# A rate this close to its floor, relatively, meets it.
+FLOOR_TOLERANCE = 1e-5
+
+
+class Solution(NamedTuple):
+    """A solver's result. Every figure is per sample and comes from the true objective."""
+
+    w: Tensor  # [..., N, K]
+    active: Tensor  # [..., N]: the antennas that are on
+    rates: Tensor  # [..., K], bit/s/Hz
+    power: Tensor  # watts consumed
+    energy_efficiency: Tensor  # bit/J/Hz
+    iterations: Tensor
+    converged: Tensor  # false where an iteration limit stopped the solver
+    feasible: Tensor  # false where a rate floor is missed
+
+    @property
+    def sum_rate(self) -> Tensor:
+        return self.rates.sum(-1)
+
+    @property
+    def users_served(self) -> Tensor:
+        """How many users get more than 0.1 bit/s/Hz."""
+        return (self.rates > SERVED_RATE).sum(-1)
+
+    @property
+    def antennas_on(self) -> Tensor:
+        return self.active.sum(-1)
+
+
+class Design(NamedTuple):
+    """What an algorithm hands back for a flat batch: `u = √α·w` and how the search went."""
+
+    u: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+class Floors(NamedTuple):
+    """Rate floors for a flat batch; 0 where there is none."""
+
+    sum_rate: Tensor  # [B]
+    user_rate: Tensor  # [B, K]
+
+
+def fixed_effort(u: Tensor, iterations: int = 0) -> Design:
+    """The design of an algorithm that has no stopping rule."""
+    count = torch.full(u.shape[:1], iterations, device=u.device)
+    return Design(u, count, torch.ones_like(count, dtype=torch.bool))
+
+
+def choose_floor(name: str, override: Value | None, own: Setting | None) -> Setting | None:
+    floor = own if override is None else override
+    return None if floor is None else as_setting(name, floor, NOT_NEGATIVE)
+
+
+def problem_batch(
+    system: System, h: Tensor, min_sum_rate: Setting | None = None, min_user_rate: Setting | None = None
+) -> tuple[int, ...]:
+    floors = {"min_sum_rate": (min_sum_rate, None), "min_user_rate": (min_user_rate, h.shape[-2])}
+    return batch_shape(system_batch(system, h), floors)
+
+
+def flatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    return tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])
+
+
+def unflatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    return tensor.reshape((*batch, *tensor.shape[1:]))
+
+
+def flat_link(system: System, h: Tensor, batch: tuple[int, ...]) -> Link:
+    return Link(*(flatten(field, batch) for field in build_link(system, h, batch)))
+
+
+def solve(
+    design: Callable[[Link, Floors], Design],
+    system: System,
+    h: Tensor,
+    min_sum_rate: Setting | None = None,
+    min_user_rate: Setting | None = None,
+) -> Solution:
+    """Runs `design` on the flattened problem, and scores its precoder with the true objective."""
+    batch = problem_batch(system, h, min_sum_rate, min_user_rate)
+    with torch.autocast(h.device.type, enabled=False):
+        link = flat_link(system, h, batch)
+        floors = Floors(
+            flatten(like(0.0 if min_sum_rate is None else min_sum_rate, h).expand(batch), batch),
+            flatten(
+                like(0.0 if min_user_rate is None else min_user_rate, h).expand(*batch, h.shape[-2]), batch
+            ),
+        )
+        u, iterations, converged = design(link, floors) if link.gain.numel() else fixed_effort(link.gain.mT)
+        margin = 1 - BUDGET_MARGIN * torch.finfo(h.dtype).eps
+        w = (u.to(h.dtype) * (margin * link.dac_gain.rsqrt())[..., None]).contiguous()
+        active, rates, power, energy_efficiency = evaluate(link, w)
+        feasible = meets(rates.sum(-1), floors.sum_rate) & meets(rates, floors.user_rate).all(-1)
+    fields = (w, active, rates, power, energy_efficiency, iterations, converged, feasible)
+    return Solution(*(unflatten(field, batch) for field in fields))
+
+
+def meets(rate: Tensor, floor: Tensor) -> Tensor:
+    return rate >= floor * (1 - FLOOR_TOLERANCE)
+
+
+def widened(link: Link) -> Link:
+    """The link in double precision where the device has it, for algorithms that square a condition number."""
+    if link.gain.device.type == "mps":
+        return link
+    return Link(*(x.to(torch.complex128 if x.is_complex() else torch.float64) for x in link))
+
+
+class Solver(SystemModule):
+    """`Solver(system, **options)(h)` gives a `Solution`. `system=` in the call overrides the solver's own."""
+
+    def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        return solve(self._design, self._system(system), as_channel(h))
+
+    def _design(self, link: Link, floors: Floors) -> Design:
+        raise NotImplementedError

@@ -1,0 +1,60 @@
+"""Loops in which every sample stops on its own, over named tuples of batched tensors."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+Context = TypeVar("Context")
+
+
+def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Applies `function` to the matching tensors of equally nested tuples."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)  # type: ignore[return-value]
+    parts: Any = tree
+    mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]  # type: ignore[call-overload]
+    return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)
+
+
+def take(tree: Tree, index: Tensor) -> Tree:
+    return map_tensors(lambda x: x.index_select(0, index), tree)
+
+
+def put(tree: Tree, index: Tensor, part: Tree) -> Tree:
+    return map_tensors(lambda whole, x: whole.index_copy(0, index, x), tree, part)
+
+
+def choose(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
+    """Picks per sample. Unlike a product with a mask, it lets no NaN through."""
+    return map_tensors(
+        lambda a, b: torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise
+    )
+
+
+def iterate(
+    step: Callable[[Context, Tree], tuple[Tree, Tensor]], context: Context, state: Tree, limit: int
+) -> tuple[Tree, Tensor]:
+    """Repeats `state, done = step(context, state)`, at most `limit` times (one or more).
+
+    A sample that is done leaves the batch, so it costs nothing more and nothing changes it.
+    Returns each sample's last state, and whether it was done.
+    """
+    finished = []
+    index = None
+    for remaining in reversed(range(limit)):
+        state, done = step(context, state)
+        if index is None:
+            index = torch.arange(len(done), device=done.device)
+        if remaining == 0 or done.all():
+            finished.append((index, state, done))
+            break
+        if done.any():
+            finished.append(take((index, state, done), done.nonzero()[:, 0]))
+            index, context, state = take((index, context, state), (~done).nonzero()[:, 0])
+    if len(finished) == 1:
+        return state, done
+    index, state, done = map_tensors(lambda *parts: torch.cat(parts), *finished)
+    return take((state, done), index.argsort())

@@ -1,0 +1,114 @@
+"""The paper's Algorithms 1 (Q-GPI-DO) and 2 (Q-GPI-EEM) as functions of a flat batch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link, Reception, bits_per_joule, consumed_power, smooth_count, user_rates
+from torch_qmimo.model.tensors import total_power, unit_norm
+from torch_qmimo.solvers.base import Design
+from torch_qmimo.solvers.batching import iterate
+from torch_qmimo.solvers.direction import Direction, antenna_penalty, direction_step, observe
+from torch_qmimo.solvers.power_step import gradient_step
+
+
+class Options(NamedTuple):
+    """Algorithm 2's constants; `QGPIEEM` describes them."""
+
+    rho: float
+    max_iterations: int
+    mu_tolerance: float
+    precoder_tolerance: float
+    tau_tolerance: float
+    direction_tolerance: float
+    selection_threshold: float
+    step_size: float
+    min_tau: float
+    initial_tau: float
+    initial_mu: float
+
+
+class Iterate(NamedTuple):
+    direction: Direction
+    tau: Tensor
+    mu: Tensor
+    steps: Tensor  # direction steps so far
+
+
+def first_iterate(link: Link, tau: Tensor, mu: Tensor, v: Tensor | None = None) -> Iterate:
+    """Starts from `v`, or from the matched filter."""
+    direction = observe(link, unit_norm(link.gain.mH.resolve_conj() if v is None else v))
+    return Iterate(direction, tau, mu, torch.zeros_like(tau, dtype=torch.long))
+
+
+def optimise_direction(
+    link: Link, start: Iterate, rho: Tensor | None, tolerance: float, limit: int
+) -> tuple[Iterate, Tensor]:
+    """Algorithm 1. Without `rho`, antennas cost nothing."""
+
+    def step(context: tuple[Link, tuple[Tensor, ...]], state: Iterate) -> tuple[Iterate, Tensor]:
+        link, rhos = context
+        penalty = antenna_penalty(link, state.direction.rows, state.mu, *rhos) if rhos else 0.0
+        v = direction_step(link, state.direction, state.tau, penalty)
+        done = total_power(v - state.direction.v) <= tolerance**2
+        return state._replace(direction=observe(link, v), steps=state.steps + 1), done
+
+    return iterate(step, (link, () if rho is None else (rho,)), start, limit)
+
+
+def optimise_power(reception: Reception, tau: Tensor, price: Tensor, options: Options) -> Tensor:
+    def step(context: tuple[Reception, Tensor], tau: Tensor) -> tuple[Tensor, Tensor]:
+        new_tau = gradient_step(context[0], tau, context[1], options.step_size, options.min_tau)
+        return new_tau, (new_tau - tau).abs() <= options.tau_tolerance * new_tau
+
+    return iterate(step, (reception, price), tau, options.max_iterations)[0]
+
+
+def select_antennas(link: Link, direction: Direction, threshold: float) -> Tensor:
+    """Zeroes the rows of `w` that carry less than `threshold` of the strongest row's power."""
+    rows = direction.rows / link.dac_gain
+    return direction.v.masked_fill((rows < threshold * rows.amax(-1, keepdim=True))[..., None], 0)
+
+
+def maximise_energy_efficiency(
+    link: Link, options: Options, v: Tensor | None = None
+) -> tuple[Design, Tensor]:
+    """Algorithm 2, and μ before and after each outer iteration. A finished sample repeats its last μ."""
+    limit = options.max_iterations
+
+    def alternate(link: Link, old: Iterate) -> tuple[Iterate, Tensor]:
+        tau = optimise_power(old.direction.reception, old.tau, old.mu * link.amplifier_power, options)
+        rho = torch.full_like(tau, options.rho)
+        new, _ = optimise_direction(link, old._replace(tau=tau), rho, options.direction_tolerance, limit)
+        w_old, w_new = (
+            x.direction.v * (x.tau[:, None] / link.dac_gain).sqrt()[..., None] for x in (old, new)
+        )
+        return new, total_power(w_new - w_old) <= options.precoder_tolerance**2 * total_power(w_new)
+
+    def update_mu(link: Link, state: tuple[Iterate, Tensor]) -> tuple[tuple[Iterate, Tensor], Tensor]:
+        nonlocal outer
+        old, history = state
+        new, _ = iterate(alternate, link, old, limit)
+        count = smooth_count(link, new.direction.rows, torch.full_like(new.tau, options.rho))
+        mu = bits_per_joule(
+            user_rates(new.direction.reception, new.tau), consumed_power(link, count, new.tau)
+        )
+        outer += 1
+        history = torch.cat([history[:, :outer], mu[:, None].expand(-1, limit + 1 - outer)], dim=1)
+        return (new._replace(mu=mu), history), (mu - old.mu).abs() <= options.mu_tolerance * mu
+
+    outer = 0
+    tau = torch.full_like(link.fixed_power, options.initial_tau)
+    mu = torch.full_like(tau, options.initial_mu)
+    start = (first_iterate(link, tau, mu, v), mu[:, None].expand(-1, limit + 1))
+    (last, history), converged = iterate(update_mu, link, start, limit)
+    u = select_antennas(link, last.direction, options.selection_threshold) * last.tau.sqrt()[:, None, None]
+    return Design(u, last.steps, converged), history
+
+
+def maximise_sum_rate(link: Link, tolerance: float, limit: int, v: Tensor | None = None) -> Design:
+    """Q-GPI-SEM: Algorithm 1 at full power with μ = 0."""
+    start = first_iterate(link, torch.ones_like(link.fixed_power), torch.zeros_like(link.fixed_power), v)
+    last, converged = optimise_direction(link, start, None, tolerance, limit)
+    return Design(last.direction.v, last.steps, converged)

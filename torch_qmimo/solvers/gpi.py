@@ -1,0 +1,221 @@
+"""The paper's solvers as modules."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link, without_quantization
+from torch_qmimo.model.settings import (
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Value,
+    as_channel,
+    as_precoder,
+    as_setting,
+    batch_shape,
+    check,
+    check_count,
+    like,
+)
+from torch_qmimo.model.system import System, SystemModule, system_batch
+from torch_qmimo.model.tensors import unit_columns, unit_norm
+from torch_qmimo.solvers import dinkelbach
+from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
+from torch_qmimo.solvers.base import Design, Floors, Solution, Solver, flat_link, flatten, solve, unflatten
+from torch_qmimo.solvers.linear import regularised_beams
+
+Start = Literal["mrt", "rzf"]
+
+
+def _check_start(start: Start) -> Start:
+    if start not in ("mrt", "rzf"):
+        raise ValueError(f"start must be 'mrt' or 'rzf', got {start!r}")
+    return start
+
+
+def _start_direction(link: Link, start: Start) -> Tensor | None:
+    return unit_columns(regularised_beams(link)) if start == "rzf" else None
+
+
+class QGPIEEM(Solver):
+    """Algorithm 2 of Choi, Park and Lee, with the paper's defaults.
+
+    A Dinkelbach loop on μ surrounds an alternation of projected gradient steps on the power τ and
+    Q-GPI-DO on the direction. Weak antennas are switched off at the end. `iterations` counts direction
+    steps, and `converged` says that μ settled.
+
+    Args:
+        rho: the width of the smooth antenna count. Larger values switch more antennas off.
+        max_iterations: the limit of each of the four loops.
+        mu_tolerance, precoder_tolerance, tau_tolerance, direction_tolerance: the relative changes
+            at which the loops stop, from the outside in.
+        selection_threshold: antennas below this share of the strongest one's power go off.
+        step_size: the gradient step on τ before backtracking.
+        min_tau: keeps τ away from zero.
+        start: `"mrt"` for v ∝ √α·hᴴ, or `"rzf"` for Q-RZF with equal columns.
+        backend: `"auto"` takes the fused CPU path when no gradient is needed; `"torch"` or `"fused"` insists.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rho: float = 1e-8,
+        max_iterations: int = 10,
+        mu_tolerance: float = 1e-3,
+        precoder_tolerance: float = 0.1,
+        tau_tolerance: float = 0.1,
+        direction_tolerance: float = 0.1,
+        selection_threshold: float = 0.05,
+        step_size: float = 1.0,
+        min_tau: float = 1e-9,
+        initial_tau: float = 1.0,
+        initial_mu: float = 0.0,
+        start: Start = "mrt",
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__(system)
+        check_count("max_iterations", max_iterations)
+        self.options = dinkelbach.Options(
+            rho=float(rho),
+            max_iterations=int(max_iterations),
+            mu_tolerance=float(mu_tolerance),
+            precoder_tolerance=float(precoder_tolerance),
+            tau_tolerance=float(tau_tolerance),
+            direction_tolerance=float(direction_tolerance),
+            selection_threshold=float(selection_threshold),
+            step_size=float(step_size),
+            min_tau=float(min_tau),
+            initial_tau=float(initial_tau),
+            initial_mu=float(initial_mu),
+        )
+        rules = {"rho": POSITIVE, "step_size": POSITIVE, "min_tau": FRACTION, "initial_tau": FRACTION}
+        for name, value in self.options._asdict().items():
+            check(name, value, rules.get(name, NOT_NEGATIVE))
+        if selection_threshold > 1:
+            raise ValueError(f"selection_threshold must be at most 1, got {selection_threshold}")
+        self.start = _check_start(start)
+        self.backend = check_backend(backend)
+
+    def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        return self.solve_with_history(h, system=system)[0]
+
+    def solve_with_history(self, h: Tensor, *, system: System | None = None) -> tuple[Solution, Tensor]:
+        """The solution, and μ at the start and after each outer iteration, `[..., max_iterations + 1]`.
+
+        A sample that has converged repeats its last μ.
+        """
+        system, h = self._system(system), as_channel(h)
+        if use_fused(self.backend, h, system) and h.numel():
+            from torch_qmimo.solvers import fused
+
+            return fused.maximise_energy_efficiency(system, h, self.options, self.start == "rzf")
+
+        history = None
+
+        def design(link: Link, floors: Floors) -> Design:
+            nonlocal history
+            v = _start_direction(link, self.start)
+            result, history = dinkelbach.maximise_energy_efficiency(link, self.options, v)
+            return result
+
+        solution = solve(design, system, h)
+        if history is None:
+            return solution, solution.power.new_zeros(*solution.power.shape, self.options.max_iterations + 1)
+        return solution, unflatten(history, solution.power.shape)
+
+
+class QGPISEM(Solver):
+    """The paper's sum-rate solver: Q-GPI-DO at full power with every antenna on.
+
+    It stops when the unit-norm direction moves by less than `tolerance`. `start` and `backend` are
+    those of `QGPIEEM`.
+    """
+
+    _quantization_aware = True
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        tolerance: float = 0.1,
+        max_iterations: int = 10,
+        start: Start = "mrt",
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__(system)
+        check("tolerance", tolerance, NOT_NEGATIVE)
+        check_count("max_iterations", max_iterations)
+        self.tolerance = float(tolerance)
+        self.max_iterations = int(max_iterations)
+        self.start = _check_start(start)
+        self.backend = check_backend(backend)
+
+    def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        system, h = self._system(system), as_channel(h)
+        if use_fused(self.backend, h, system) and h.numel():
+            from torch_qmimo.solvers import fused
+
+            return fused.maximise_sum_rate(
+                system, h, self.tolerance, self.max_iterations, self.start == "rzf", self._quantization_aware
+            )
+        return solve(self._design, system, h)
+
+    def _design(self, link: Link, floors: Floors) -> Design:
+        believed = link if self._quantization_aware else without_quantization(link)
+        v = _start_direction(believed, self.start)
+        design = dinkelbach.maximise_sum_rate(believed, self.tolerance, self.max_iterations, v)
+        if self._quantization_aware:
+            return design
+        return design._replace(u=unit_norm(design.u * link.dac_gain.sqrt()[..., None]))
+
+
+class GPISEM(QGPISEM):
+    """`QGPISEM` designed as if the converters were ideal, then scaled into the true budget."""
+
+    _quantization_aware = False
+
+
+class QGPIDO(SystemModule):
+    """Algorithm 1 alone: the direction `v [..., N, K]`, of unit norm, for a given power τ and price μ.
+
+    It starts from `v`, or from the matched filter. The precoder is `w = √τ·v/√α`.
+
+    >>> v = QGPIDO(System(4, 8, noise_power=0.1))(torch.eye(2, 4), tau=0.5, mu=3.0)
+    >>> round(v.norm().item(), 5)
+    1.0
+    """
+
+    def __init__(self, system: System, *, tolerance: float = 0.1, max_iterations: int = 10) -> None:
+        super().__init__(system)
+        check("tolerance", tolerance, NOT_NEGATIVE)
+        check_count("max_iterations", max_iterations)
+        self.tolerance = tolerance
+        self.max_iterations = max_iterations
+
+    def forward(
+        self,
+        h: Tensor,
+        v: Tensor | None = None,
+        *,
+        tau: Value = 1.0,
+        mu: Value = 0.0,
+        rho: Value = 1e-8,
+        system: System | None = None,
+    ) -> Tensor:
+        system, h = self._system(system), as_channel(h)
+        given = {"tau": (tau, FRACTION), "mu": (mu, NOT_NEGATIVE), "rho": (rho, POSITIVE)}
+        scalars = {name: as_setting(name, value, rule) for name, (value, rule) in given.items()}
+        batch = batch_shape(system_batch(system, h), {name: (x, None) for name, x in scalars.items()})
+        if v is not None:
+            v = as_precoder(v, h, "v")
+            batch = tuple(torch.broadcast_shapes(batch, v.shape[:-2]))
+            v = flatten(v.expand(*batch, -1, -1), batch)
+        taus, mus, rhos = (flatten(like(x, h).expand(batch), batch) for x in scalars.values())
+        with torch.autocast(h.device.type, enabled=False):
+            link = flat_link(system, h, batch)
+            start = dinkelbach.first_iterate(link, taus, mus, v)
+            last, _ = dinkelbach.optimise_direction(link, start, rhos, self.tolerance, self.max_iterations)
+        return unflatten(last.direction.v, batch)

@@ -1,0 +1,103 @@
+"""Closed-form precoders at full power with every antenna on.
+
+The plain ones design as if the converters were ideal, and are then scaled into the true budget.
+The Q- ones use the channel through the DACs' gain, and charge each antenna for the DAC noise it
+puts on the users. With ideal converters the two kinds agree.
+"""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link, without_quantization
+from torch_qmimo.model.system import System
+from torch_qmimo.model.tensors import abs2, or_one, unit_columns, unit_norm
+from torch_qmimo.solvers.base import Design, Floors, Solver, fixed_effort, widened
+from torch_qmimo.solvers.woodbury import mmse_beams, noise_weights
+
+
+def equal_loads(link: Link) -> Tensor:
+    return torch.full_like(link.adc_distortion, 1 / link.adc_distortion.shape[-1])
+
+
+def matched_beams(link: Link) -> Tensor:
+    """Each beam maximises its user's signal over the DAC noise it causes there, plus thermal noise."""
+    return (link.gain.conj() / (1 + link.distortion * equal_loads(link)[..., None])).mT
+
+
+def zero_forcing_beams(link: Link) -> Tensor:
+    """The interference-free beams of least power plus DAC noise; least squares where none exist."""
+    deviation = noise_weights(link, equal_loads(link)).sqrt()
+    whitened = link.gain * deviation[..., None, :]
+    # Unit rows keep the rank cut-off from mistaking a weak user for a dependent one.
+    scale = or_one(abs2(whitened).sum(-1, keepdim=True)).rsqrt()
+    beams = deviation[..., None] * torch.linalg.pinv(whitened * scale) * scale.mT
+    # The SVD leaves rounding noise where a user or an antenna has no channel at all.
+    heard = link.gain.mT != 0
+    return beams.masked_fill(~(heard.any(-1, keepdim=True) & heard.any(-2, keepdim=True)), 0)
+
+
+def regularised_beams(link: Link) -> Tensor:
+    return mmse_beams(link, equal_loads(link))
+
+
+class LinearPrecoder(Solver):
+    _quantization_aware = False
+
+    def __init__(self, system: System, *, normalization: Literal["column", "matrix"] = "column") -> None:
+        """`"column"` gives every user the same power; `"matrix"` scales the whole matrix by one number."""
+        super().__init__(system)
+        if normalization not in ("column", "matrix"):
+            raise ValueError(f"normalization must be 'column' or 'matrix', got {normalization!r}")
+        self.normalization = normalization
+
+    def _beams(self, link: Link) -> Tensor:
+        raise NotImplementedError
+
+    def _design(self, link: Link, floors: Floors) -> Design:
+        beams = self._beams(link if self._quantization_aware else without_quantization(link))
+        if self.normalization == "column":
+            beams = unit_columns(beams)
+        if not self._quantization_aware:
+            beams = beams * link.dac_gain.sqrt()[..., None]
+        return fixed_effort(unit_norm(beams))
+
+
+class MRT(LinearPrecoder):
+    """Maximum ratio transmission: w ∝ hᴴ."""
+
+    def _beams(self, link: Link) -> Tensor:
+        return matched_beams(link)
+
+
+class ZF(LinearPrecoder):
+    """Zero forcing: w ∝ hᴴ(h·hᴴ)⁻¹, or a pseudo-inverse where the users are dependent."""
+
+    def _beams(self, link: Link) -> Tensor:
+        return zero_forcing_beams(link)
+
+
+class RZF(LinearPrecoder):
+    """Regularised zero forcing: w ∝ hᴴ(h·hᴴ + K·noise_power/max_power)⁻¹."""
+
+    def _beams(self, link: Link) -> Tensor:
+        return regularised_beams(widened(link))
+
+
+class QMRT(MRT):
+    """MRT that leans away from the antennas whose DAC noise reaches the user."""
+
+    _quantization_aware = True
+
+
+class QZF(ZF):
+    """Zero forcing through the DACs' gain, with the least power plus DAC noise."""
+
+    _quantization_aware = True
+
+
+class QRZF(RZF):
+    """RZF whose regularisation adds each antenna's DAC noise to the thermal noise."""
+
+    _quantization_aware = True

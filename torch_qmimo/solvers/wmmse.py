@@ -1,0 +1,61 @@
+"""Weighted MMSE for the sum rate, with the converters' distortion in its error."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link, user_rates
+from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
+from torch_qmimo.model.system import System
+from torch_qmimo.model.tensors import diagonal, or_one, unit_columns, unit_norm
+from torch_qmimo.solvers.base import Design, Floors, Solver, widened
+from torch_qmimo.solvers.batching import iterate
+from torch_qmimo.solvers.direction import Direction, observe
+from torch_qmimo.solvers.linear import regularised_beams
+from torch_qmimo.solvers.woodbury import mmse_beams
+
+# A starved user's load stops here, relative to the sum of all loads, so that its inverse is finite.
+MIN_LOAD = 1e-18
+
+
+def wmmse_step(link: Link, direction: Direction) -> Tensor:
+    """The next unit-norm precoder. The power constraint's multiplier is the sum of the weights."""
+    signal, leakage = direction.reception
+    interference = leakage + 1
+    weights = signal / interference / (interference + signal)
+    scale = or_one(weights.sum(-1, keepdim=True))
+    loads = (weights / scale).clamp_min(MIN_LOAD)
+    targets = (1 - link.adc_distortion) * diagonal(direction.streams) / (interference * scale * loads)
+    return unit_norm(mmse_beams(link, loads) * targets[..., None, :])
+
+
+class _Iterate(NamedTuple):
+    direction: Direction
+    steps: Tensor
+
+
+class QWMMSE(Solver):
+    """Quantization-aware WMMSE, from Q-RZF at full power. Its sum rate never falls from step to step.
+
+    A sample stops when a step gains less than `tolerance` of its sum rate.
+    """
+
+    def __init__(self, system: System, *, tolerance: float = 1e-5, max_iterations: int = 200) -> None:
+        super().__init__(system)
+        check("tolerance", tolerance, NOT_NEGATIVE)
+        check_count("max_iterations", max_iterations)
+        self.tolerance = tolerance
+        self.max_iterations = max_iterations
+
+    def _design(self, link: Link, floors: Floors) -> Design:
+        def step(link: Link, old: _Iterate) -> tuple[_Iterate, Tensor]:
+            new = observe(link, wmmse_step(link, old.direction))
+            before, after = (user_rates(x.reception).sum(-1) for x in (old.direction, new))
+            return _Iterate(new, old.steps + 1), after - before <= self.tolerance * after
+
+        link = widened(link)
+        start = observe(link, unit_norm(unit_columns(regularised_beams(link))))
+        steps = torch.zeros_like(link.fixed_power, dtype=torch.long)
+        last, converged = iterate(step, link, _Iterate(start, steps), self.max_iterations)
+        return Design(last.direction.v, last.steps, converged)

@@ -1,0 +1,49 @@
+"""Inverts a diagonal plus a rank-K matrix through one K×K system. No N×N matrix is ever formed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link
+from torch_qmimo.model.tensors import diagonal, vecmat
+
+# The ridge grows by this many roundings of the Gram matrix's diagonal, for each user.
+LOADING = 4
+
+
+class Woodbury(NamedTuple):
+    """With a = gainᴴ: (diag(1/weights) + a·diag(1/ridge)·aᴴ)⁻¹·a = whitened·inverse·diag(ridge)."""
+
+    whitened: Tensor  # [B, N, K]: diag(weights)·a
+    inverse: Tensor  # [B, K, K]: (diag(ridge) + aᴴ·whitened)⁻¹
+    ridge: Tensor  # [B, K], as loaded
+
+
+def woodbury(gain: Tensor, weights: Tensor, ridge: Tensor) -> Woodbury:
+    whitened = (gain.conj() * weights[..., None, :]).mT
+    gram = gain @ whitened
+    users = gram.shape[-1]
+    # Rounding can leave the Gram matrix of dependent users indefinite. This much loading outweighs it.
+    ridge = ridge + LOADING * users * torch.finfo(gram.dtype).eps * diagonal(gram).real
+    factor, failed = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge))
+    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    # What is left to fail is overflow. It must show, not pass as a precoder.
+    inverse = torch.where(failed[..., None, None] == 0, half.mH @ half, torch.nan)
+    return Woodbury(whitened, inverse, ridge)
+
+
+def noise_weights(link: Link, loads: Tensor) -> Tensor:
+    """One over what a unit of power on each antenna costs: itself, plus its DAC noise weighted by `loads`."""
+    return 1 / (1 + vecmat(loads, link.distortion))
+
+
+def mmse_beams(link: Link, loads: Tensor) -> Tensor:
+    """(I + diag(distortionᵀ·loads) + a·diag(loads)·aᴴ)⁻¹·a·diag(loads), for positive `loads [B, K]`.
+
+    This is Q-RZF for equal loads, the WMMSE update for its weights, and the optimal beams of `MaxEE`
+    for the powers of the dual uplink.
+    """
+    whitened, inverse, _ = woodbury(link.gain, noise_weights(link, loads), 1 / loads)
+    return whitened @ inverse
