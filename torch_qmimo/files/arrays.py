@@ -1,0 +1,122 @@
+"""What every format is reduced to: named arrays whose values are read only when they are sliced."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import cache
+from math import prod
+
+import numpy as np
+
+from torch_qmimo.files.limits import check_array_count
+
+Index = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """A numeric array with its axes in the order that the user's own tool shows."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Index], np.ndarray]
+    axes: str | None = None  # only where the file itself labels them
+    stacked_axes: int = 0  # leading axes that count the cells it was put together from
+    in_stack: bool = False  # it is one of those cells
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "StoredArray":
+        return cls(values.shape, values.dtype, values.__getitem__)
+
+    @classmethod
+    def deferred(cls, shape: Sequence[int], dtype: np.dtype, load: Callable[[], np.ndarray]) -> "StoredArray":
+        """An array that `load` gives whole, when it is first needed."""
+        loaded = cache(load)
+        return cls(tuple(shape), dtype, lambda index: loaded()[index])
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    def read_all(self) -> np.ndarray:
+        return np.asarray(self.read((slice(None),) * len(self.shape)))
+
+    def describe(self) -> str:
+        return f"{format_shape(self.shape)} {self.dtype.name}"
+
+
+Arrays = dict[str, StoredArray]
+
+
+@dataclass
+class Contents:
+    """Everything that one file holds."""
+
+    format: str
+    arrays: Arrays = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)  # each name, and what it is instead
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    polar: bool = False  # amplitude and phase columns were found and combined
+    resources: ExitStack = field(default_factory=ExitStack)
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "iufc"
+
+
+def complex_dtype(dtype: np.dtype) -> np.dtype:
+    """Single precision stays single; everything else, integers included, becomes double."""
+    single = (dtype.kind == "f" and dtype.itemsize <= 4) or (dtype.kind == "c" and dtype.itemsize <= 8)
+    return np.dtype(np.complex64 if single else np.complex128)
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return "x".join(map(str, shape)) or "scalar"
+
+
+def format_some(items: Iterable[object], count: int | None = None, most: int = 8) -> str:
+    """The first few items, and how many of `count` are left out."""
+    words = [str(item) for item in items]
+    left_out = (len(words) if count is None else count) - len(words[:most])
+    return ", ".join(words[:most]) + (f" and {left_out:,} more" if left_out else "")
+
+
+def prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {prefix + rest: array for rest, array in arrays.items()}
+
+
+def collect(members: Mapping[str, Arrays], shape: Sequence[int]) -> Arrays:
+    """The arrays of a cell array, struct array or list, and a stack of each that all members have alike.
+
+    `members` maps each subscript, in row-major order of `shape`, to its arrays by the rest of their names.
+    """
+    check_array_count(sum(map(len, members.values())))
+    stacks = {}
+    if len(members) > 1:
+        for rest, first in next(iter(members.values())).items():
+            alike = [m[rest] for m in members.values() if rest in m and m[rest].shape == first.shape]
+            # A stack named by a subscript would be taken for a member.
+            if len(alike) == len(members) and not rest.startswith(("{", "(", "[")) and not first.in_stack:
+                stacks[rest] = _stack(alike, [length for length in shape if length != 1])
+    arrays = dict(stacks)
+    for subscript, member in members.items():
+        for rest, array in member.items():
+            arrays[subscript + rest] = replace(array, in_stack=True) if rest in stacks else array
+    return arrays
+
+
+def _stack(members: Sequence[StoredArray], shape: Sequence[int]) -> StoredArray:
+    positions = np.arange(len(members)).reshape(shape)
+    dtype = np.result_type(*{member.dtype for member in members})
+
+    def read(index: Index) -> np.ndarray:
+        chosen = positions[index[: len(shape)]]
+        values = np.stack([members[position].read(index[len(shape) :]) for position in map(int, chosen.flat)])
+        return values.astype(dtype, copy=False).reshape(chosen.shape + values.shape[1:])
+
+    return StoredArray((*shape, *members[0].shape), dtype, read, stacked_axes=len(shape))

@@ -1,0 +1,90 @@
+"""Settles which axes are users, antennas and samples."""
+
+from collections.abc import Sequence
+from itertools import permutations
+from math import prod
+
+from torch_qmimo.files.arrays import StoredArray, format_shape, format_some
+from torch_qmimo.files.limits import MAX_ANTENNAS, MAX_USERS
+
+LEGEND = "k users, n antennas, b samples, c real and imaginary part"
+# Only readings that need no flag, or that are suggested, are held to this.
+_USUAL_ANTENNAS = 1024
+
+
+def extent(shape: Sequence[int], axes: str, letter: str) -> int:
+    return prod(length for length, axis in zip(shape, axes, strict=False) if axis == letter)
+
+
+def describe_reading(shape: Sequence[int], axes: str) -> str:
+    counts = {
+        noun: extent(shape, axes, letter)
+        for noun, letter in (("sample", "b"), ("user", "k"), ("antenna", "n"))
+    }
+    return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+
+
+def usual_readings(array: StoredArray) -> list[str]:
+    """The orders that give no more users than antennas, the library's own first."""
+    if array.axes:
+        return [array.axes]
+    shape, rank = array.shape, len(array.shape)
+    if rank == 1:
+        return ["n"]
+    pair_axes = [axis for axis in range(rank) if shape[axis] == 2 and rank > 2 and not array.is_complex]
+    readings = []
+    for pair_axis in [*reversed(pair_axes), None]:
+        for n, k in permutations([axis for axis in reversed(range(rank)) if axis != pair_axis], 2):
+            if shape[k] <= shape[n] <= _USUAL_ANTENNAS:
+                letters = {pair_axis: "c", k: "k", n: "n"}
+                readings.append("".join(letters.get(axis, "b") for axis in range(rank)))
+    return sorted(
+        readings, key=lambda axes: ("c" not in axes, axes.replace("c", "").lstrip("b") not in ("kn", "nk"))
+    )
+
+
+def settle_axes(array: StoredArray, axes: str | None, matlab: bool) -> str:
+    """One letter for each axis; in a MATLAB file, more for the trailing axes of length 1 that it drops."""
+    shape = format_shape(array.shape)
+    if axes is None:
+        return _only_reading(array)
+    axes = axes.strip().lower()
+    if (
+        set(axes) - set("bknc")
+        or "n" not in axes
+        or axes.count("c") > 1
+        or ("k" not in axes and axes.count("n") > 1)
+    ):
+        raise ValueError(
+            f"--axes {axes!r} must name the users and the antennas, with these letters: {LEGEND}"
+        )
+    cell_shape = array.shape[array.stacked_axes :]
+    if len(axes) == len(cell_shape) and 1 not in cell_shape:
+        axes = "b" * array.stacked_axes + axes
+    if len(axes) < len(array.shape) or (len(axes) > len(array.shape) and not matlab):
+        raise ValueError(
+            f"--axes {axes} has {len(axes)} letters, but the array is {shape}: give one for each axis"
+        )
+    if "c" in axes and (array.is_complex or extent(array.shape, axes, "c") != 2):
+        raise ValueError(
+            f"c in --axes needs an axis of length 2 in a real array, and this is {array.describe()}"
+        )
+    for letter, noun, limit in (("k", "users", MAX_USERS), ("n", "antennas", MAX_ANTENNAS)):
+        if (count := extent(array.shape, axes, letter)) > limit:
+            raise ValueError(
+                f"--axes {axes} on a {shape} array gives {count:,} {noun}, above the limit of {limit:,}; "
+                "is the order right?"
+            )
+    return axes
+
+
+def _only_reading(array: StoredArray) -> str:
+    readings = usual_readings(array)
+    own_order = "b" * (len(array.shape) - 2) + "kn"
+    if array.axes or (readings == [own_order] and array.is_complex):
+        return settle_axes(array, readings[0], matlab=False)
+    offers = format_some((f"{axes} ({describe_reading(array.shape, axes)})" for axes in readings), most=4)
+    raise ValueError(
+        f"the axes of this {array.describe()} array can be read in several ways; give --axes with a letter "
+        f"for each ({LEGEND})" + (f", such as {offers}" if offers else "")
+    )

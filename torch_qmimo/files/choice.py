@@ -1,0 +1,78 @@
+"""Finds the array that holds the channels, and never picks one of several."""
+
+import shlex
+
+from torch_qmimo.files.arrays import Arrays, Contents, StoredArray, format_some
+from torch_qmimo.files.parts import cartesian_pairs, join, name_words
+
+
+def listed_arrays(contents: Contents) -> Arrays:
+    """The arrays as a user thinks of them: cells of one size stacked, real and imaginary parts joined."""
+    arrays = {name: array for name, array in contents.arrays.items() if not array.in_stack}
+    names = [name for name, array in arrays.items() if not array.is_complex]
+    for pair in cartesian_pairs(names):
+        real, imaginary = names[pair.first], names[pair.second]
+        if real in arrays and imaginary in arrays and arrays[real].shape == arrays[imaginary].shape:
+            arrays[f"{real},{imaginary}"] = join(arrays.pop(real), arrays.pop(imaginary))
+    return arrays
+
+
+def candidates(contents: Contents) -> Arrays:
+    """The arrays that could be channels. Real vectors and matrices count only where nothing is complex."""
+    arrays = {name: array for name, array in listed_arrays(contents).items() if array.size}
+    arrays = {name: array for name, array in arrays.items() if array.size > 1} or arrays
+    if any(array.is_complex for array in arrays.values()):
+        return {name: array for name, array in arrays.items() if array.is_complex or len(array.shape) > 2}
+    return arrays
+
+
+def choose_key(contents: Contents, key: str | None) -> list[str]:
+    """The name of the array, or the names of its two parts."""
+    if key is None:
+        key = _only_candidate(contents)
+    key = key.strip().removeprefix("/")
+    if key in contents.arrays:
+        return [key]
+    names = [name.strip().removeprefix("/") for name in key.split(",")]
+    if len(names) == 2 and all(name in contents.arrays for name in names):
+        return names
+    if key in contents.unreadable:
+        raise ValueError(f"{key!r} is not a numeric array: it holds {contents.unreadable[key]}")
+    every = list(contents.arrays)
+    pairs = [pair for pair in cartesian_pairs(every) if list(pair.stem) == name_words(key)]
+    if len(pairs) == 1:
+        return [every[pairs[0].first], every[pairs[0].second]]
+    arrays = listed_arrays(contents)
+    inside = {n: a for n, a in arrays.items() if n.startswith(tuple(key + mark for mark in "{([./"))}
+    problem = f"{key!r} is a container" if inside else f"it has no array {key!r}"
+    raise ValueError(f"{problem}; choose with --key among {_describe(inside or arrays) or 'none'}")
+
+
+def is_result(contents: Contents) -> bool:
+    return {"format_version", "w", "energy_efficiency"} <= contents.arrays.keys()
+
+
+def nothing_to_read(contents: Contents) -> str:
+    others = [f"{name!r} holds {what}" for name, what in contents.unreadable.items()]
+    others += [f"{name!r} is empty" for name in contents.arrays]
+    return "it has no numbers to read" + (f": {format_some(others, most=3)}" if others else "")
+
+
+def _only_candidate(contents: Contents) -> str:
+    if is_result(contents):
+        raise ValueError(
+            "it is a result, whose `w` holds precoders and not channels; read it with load_result"
+        )
+    arrays = candidates(contents)
+    if not arrays:
+        raise ValueError(nothing_to_read(contents))
+    # What cannot be looked into may well be the channels.
+    pickled = [repr(name) for name, what in contents.unreadable.items() if what.startswith("pickled")]
+    if len(arrays) > 1 or pickled:
+        aside = f"; pickled and never loaded: {format_some(pickled)}" if pickled else ""
+        raise ValueError(f"it holds several arrays; name the channels with --key: {_describe(arrays)}{aside}")
+    return next(iter(arrays))
+
+
+def _describe(arrays: dict[str, StoredArray]) -> str:
+    return format_some(f"{shlex.quote(name)} ({array.describe()})" for name, array in arrays.items())

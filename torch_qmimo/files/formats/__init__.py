@@ -1,0 +1,85 @@
+"""Recognises a file by its first bytes and lists its arrays. Each format has a module here."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from zipfile import ZipFile
+
+from torch_qmimo.files.arrays import Contents
+
+SUPPORTED = ".npy, .npz, .mat, HDF5, .pt, CSV or text"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_OLD_TORCH = b"\x8a\x0al\xfc\x9cF\xf9 j\xa8P\x19"
+_BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth"}
+_REFUSED = {
+    b"version https://git-lfs": "it is a Git LFS pointer, not the data; run `git lfs pull`",
+    b"<!doctype html": "it is a web page, not the data; download the raw file",
+    b"<html": "it is a web page, not the data; download the raw file",
+    b"# created by octave": "it is in Octave's text format; save it with `save -v7`",
+    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
+    b"\xd0\xcf\x11\xe0": "it is a spreadsheet; save it as CSV",
+}
+
+
+@contextmanager
+def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turns whatever a damaged file makes a parser raise into one line that names the file."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        cause = " ".join(str(error).split()) or type(error).__name__
+        if type(error) is not ValueError:
+            cause = f"it is damaged or truncated ({cause[:200]})"
+        raise ValueError(f"{path}: {cause}") from error
+
+
+def read_contents(path: str | os.PathLike[str], polar: str | None = None) -> Contents:
+    """Lists the file. The caller closes `resources` when it has read what it needs."""
+    path = Path(path)
+    name = _recognise(path)
+    # Imported on demand: h5py, SciPy and torch are slow to load.
+    reader = import_module(f"{__name__}.{name}")
+    return reader.read(path, polar) if name == "text" else reader.read(path)
+
+
+def _recognise(path: Path) -> str:
+    if not stat.S_ISREG(path.stat().st_mode):
+        raise ValueError("it is a folder, pipe or device, not a regular file")
+    with path.open("rb") as file:
+        head = file.read(4096)
+    suffix = path.suffix.lower()
+    if not head:
+        raise ValueError("the file is empty")
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith(b"PK") and head[2:4] in (b"\x03\x04", b"\x05\x06"):
+        return _recognise_archive(path)
+    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+        return "hdf5"
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (suffix == ".mat" and 0 in head[:4]):
+        return "mat5"
+    if head[0] == 0x80 and _OLD_TORCH in head[:32]:
+        return "pt"
+    if head[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05") or suffix in (".pkl", ".pickle"):
+        raise ValueError("it is a pickle, which could run code when loaded; save the array with numpy.save")
+    for start, reason in _REFUSED.items():
+        if head.lstrip().lower().startswith(start):
+            raise ValueError(reason)
+    if suffix in _BINARY_SUFFIXES:
+        raise ValueError(f"it is damaged or truncated: it does not begin as a {suffix} file does")
+    return "text"
+
+
+def _recognise_archive(path: Path) -> str:
+    with ZipFile(path) as archive:
+        names = archive.namelist()
+    if any(name.endswith("data.pkl") for name in names):
+        return "pt"
+    if not names or any(name.endswith(".npy") for name in names):
+        return "npz"
+    raise ValueError(f"it is a spreadsheet or a zip archive; save or unpack it as {SUPPORTED}")

@@ -1,0 +1,138 @@
+"""Finds the block of numbers among a text file's titles, headers and labels, and drops no value silently."""
+
+import re
+from collections import Counter
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_qmimo.files.formats.cells import Row, parse_number
+
+_STARTS_AS_NUMBER = re.compile(r"[(\[{=$ +-]*\d*[.,]\d(?!\d?\.\d{4})|[(\[{+-]*\d+ *[+-].*[ij]")
+_SUMMARY_LABEL = re.compile(r"(grand |sub)?total|sum|mean|average", re.I)
+
+
+class Column(NamedTuple):
+    position: int  # from 1
+    name: str | None  # None without a header
+    cells: list[str]
+    values: np.ndarray | None  # None for labels
+
+    def __str__(self) -> str:
+        return f"column {self.position}" + (f" ({self.name!r})" if self.name else "")
+
+    @property
+    def counts(self) -> bool:
+        """Whether it holds 0, 1, 2, ... or 1, 2, 3, ..., written as whole numbers."""
+        return _counts(self.cells)
+
+
+def find_columns(rows: list[Row]) -> tuple[list[Column], list[str]]:
+    """The columns that are not empty, and warnings."""
+    parsed = [(row, [parse_number(cell) for cell in row.cells]) for row in rows if not row.is_comment]
+    numeric = [tuple(i for i, value in enumerate(values) if value is not None) for _, values in parsed]
+    tally = Counter(filter(None, numeric))
+    if not tally:
+        raise ValueError("it has no numbers to read")
+    # The table is the arrangement of numbers that holds the most of them.
+    pattern = max(tally, key=lambda positions: tally[positions] * len(positions))
+    inside = [i for i, positions in enumerate(numeric) if set(positions) >= set(pattern)]
+    first, last = inside[0], inside[-1]
+    if _numbers_columns(parsed[first][0], pattern, [row for row, _ in parsed[first + 1 : last + 1]]):
+        first += 1
+    body = parsed[first : last + 1]
+    for row, values in parsed[: inside[0]] + parsed[last + 1 :]:
+        if _resembles_data(row, values, pattern):
+            _check_complete(row, values, pattern)
+    for row, values in body:
+        _check_complete(row, values, pattern)
+
+    width = max(len(row.cells) for row, _ in body)
+    above = [row for row in rows if row.line < body[0][0].line]
+    names = _header(above, pattern, width)
+    columns = []
+    for i in range(width):
+        cells = [row.cells[i] if i < len(row.cells) else "" for row, _ in body]
+        if i in pattern:
+            columns.append(Column(i + 1, names[i], cells, np.array([values[i] for _, values in body])))
+        elif any(cells):
+            _check_labels(
+                [row for row, _ in body], cells, between_values=pattern[0] < i < pattern[-1] and not names[i]
+            )
+            columns.append(Column(i + 1, names[i], cells, None))
+    _check_decimal_marks([cell for column in columns if column.values is not None for cell in column.cells])
+    return columns, _block_warnings([row.line for row, _ in body])
+
+
+def _counts(cells: list[str]) -> bool:
+    return any(cells == [str(i) for i in range(start, start + len(cells))] for start in (0, 1))
+
+
+def _numbers_columns(row: Row, pattern: tuple[int, ...], below: list[Row]) -> bool:
+    """Whether a row is pandas' header 0, 1, 2, ..., above values that are not whole numbers."""
+    whole = all(
+        cell.lstrip("+-").isdigit() for other in below for i, cell in enumerate(other.cells) if i in pattern
+    )
+    return not whole and _counts([row.cells[i] for i in pattern])
+
+
+def _resembles_data(row: Row, values: list[float | complex | None], pattern: tuple[int, ...]) -> bool:
+    filled = [(cell, value) for cell, value in zip(row.cells, values, strict=True) if cell]
+    numbers = [cell for cell, value in filled if value is not None or _STARTS_AS_NUMBER.match(cell)]
+    if not row.cells[0] and _counts(numbers):
+        return False
+    return (
+        len(numbers) == len(filled)
+        or 2 * len(numbers) >= max(len(pattern), 3)
+        or (bool(numbers) and len(filled) >= len(pattern))
+        or any(isinstance(value, complex) for value in values)
+    )
+
+
+def _check_complete(row: Row, values: list[float | complex | None], pattern: tuple[int, ...]) -> None:
+    for i in pattern:
+        if i >= len(values) or not row.cells[i]:
+            raise ValueError(f"line {row.line} has no value in column {i + 1}; fill it in or remove the line")
+        if values[i] is None:
+            raise ValueError(f"line {row.line}, column {i + 1}: {row.cells[i][:40]!r} is not a number")
+
+
+def _check_labels(rows: list[Row], cells: list[str], between_values: bool) -> None:
+    for row, cell in zip(rows, cells, strict=True):
+        if _SUMMARY_LABEL.fullmatch(cell.rstrip(":")):
+            raise ValueError(f"line {row.line} is a {cell!r} row and not a channel; remove it")
+        if cell and (between_values or _STARTS_AS_NUMBER.match(cell) or parse_number(cell) is not None):
+            raise ValueError(
+                f"line {row.line}: {cell[:40]!r} is in a column that is neither all numbers nor all labels"
+            )
+
+
+def _check_decimal_marks(cells: list[str]) -> None:
+    commas = [cell for cell in cells if "," in cell]
+    point = next((cell for cell in cells if "." in cell), None)
+    if commas and point:
+        raise ValueError(
+            f"{commas[0]!r} and {point!r} use different decimal marks; use one, and no thousands separator"
+        )
+    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        raise ValueError(f"the comma in {commas[0]!r} may mark decimals or thousands; use a decimal point")
+
+
+def _header(above: list[Row], pattern: tuple[int, ...], width: int) -> list[str | None]:
+    """The nearest row above the table that names every column of numbers but a leading index."""
+    for row in reversed(above):
+        # R leaves out the name of its column of row names.
+        cells = ["", *row.cells] if len(row.cells) == width - 1 else row.cells
+        if len(cells) > pattern[-1] and not any(cells[width:]) and all(cells[i] for i in pattern if i):
+            return [*cells, *[""] * width]
+    return [None] * width
+
+
+def _block_warnings(lines: list[int]) -> list[str]:
+    blocks = [len(list(run)) for _, run in groupby(line - i for i, line in enumerate(lines))]
+    if len(blocks) > 1 and len(set(blocks)) == 1 and blocks[0] > 1:
+        return [
+            f"{len(blocks)} blocks of {blocks[0]} rows became one table; number them in a column 'sample'"
+        ]
+    return []

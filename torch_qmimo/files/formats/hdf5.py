@@ -1,0 +1,103 @@
+"""HDF5, and MATLAB v7.3, which is HDF5 with reversed axes. Both are read slice by slice."""
+
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from torch_qmimo.files.arrays import Arrays, Contents, Index, StoredArray, complex_dtype, is_numeric, prefixed
+from torch_qmimo.files.formats.matlab import elements
+from torch_qmimo.files.limits import check_array_count
+from torch_qmimo.files.parts import cartesian_pairs, combine
+
+_MATLAB_NUMBERS = ("double", "single", "int", "uint")
+
+
+def read(path: Path) -> Contents:
+    with path.open("rb") as raw:
+        matlab = raw.read(10) == b"MATLAB 7.3"
+    contents = Contents("MATLAB v7.3" if matlab else "HDF5")
+    file = contents.resources.enter_context(h5py.File(path, "r"))
+
+    def add(name: str, arrays: Arrays) -> None:
+        contents.arrays |= prefixed(name, arrays)
+        if not arrays:
+            contents.unreadable[name] = "text, an object, an empty array or data kept in another file"
+
+    if matlab:
+        walker = _MatlabWalker(file)
+        for name, node in _children(file).items():
+            add(name, walker.walk(node))
+    else:
+        file.visititems(
+            lambda name, node: add(name, _dataset(node)) if isinstance(node, h5py.Dataset) else None
+        )
+    return contents
+
+
+def _children(group: Any) -> dict[str, Any]:
+    """Leaves out MATLAB's own bookkeeping, and links, which may lead to other files."""
+    names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+    return {name: group[name] for name in names if not name.startswith("#")}
+
+
+def _dataset(dataset: Any, reverse: bool = False) -> Arrays:
+    # HDF5 fills in zeros for a missing source file, which would pass for a channel.
+    if dataset.shape is None or dataset.is_virtual or dataset.external:
+        return {}
+    dtype, fields = dataset.dtype, dataset.dtype.names or ()
+    pairs = cartesian_pairs(fields) if len(fields) == 2 else []
+    if pairs and all(is_numeric(dtype[field]) for field in fields):
+        dtype = complex_dtype(dtype[0])
+    if not is_numeric(dtype):
+        return {}
+
+    def read(index: Index) -> np.ndarray:
+        values = np.asarray(dataset[index[::-1] if reverse else index])
+        if pairs:
+            values = combine(values[fields[pairs[0].first]], values[fields[pairs[0].second]])
+        return values.T if reverse else values
+
+    return {"": StoredArray(dataset.shape[::-1] if reverse else dataset.shape, dtype, read)}
+
+
+class _MatlabWalker:
+    """Follows cells and structs, counting its steps, since references can form a loop."""
+
+    def __init__(self, file: Any) -> None:
+        self.file = file
+        self.steps = count(1)
+
+    def walk(self, node: Any) -> Arrays:
+        check_array_count(next(self.steps))
+        kind = node.attrs.get("MATLAB_class", "")
+        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+        if node.attrs.get("MATLAB_empty") or "MATLAB_object_decode" in node.attrs:
+            return {}
+        if isinstance(node, h5py.Group):
+            return self._struct(_children(node)) if kind == "struct" else {}
+        if kind == "cell":
+            check_array_count(node.size)
+            references = node[()].T
+            return elements(references.shape, "{}", lambda at: self.walk(self.file[references[at]]))
+        return _dataset(node, reverse=True) if not kind or kind.startswith(_MATLAB_NUMBERS) else {}
+
+    def _struct(self, fields: dict[str, Any]) -> Arrays:
+        # In a struct array, each field is an array of references with no class of its own.
+        if not fields or not all(map(_is_reference_table, fields.values())):
+            return self._fields(fields)
+        check_array_count(sum(node.size for node in fields.values()))
+        tables = {name: node[()].T for name, node in fields.items()}
+        shape = next(iter(tables.values())).shape
+        return elements(
+            shape, "()", lambda at: self._fields({n: self.file[t[at]] for n, t in tables.items()})
+        )
+
+    def _fields(self, fields: dict[str, Any]) -> Arrays:
+        return {f".{name}{rest}": a for name, node in fields.items() for rest, a in self.walk(node).items()}
+
+
+def _is_reference_table(node: Any) -> bool:
+    return isinstance(node, h5py.Dataset) and node.dtype.hasobject and "MATLAB_class" not in node.attrs

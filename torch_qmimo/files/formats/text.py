@@ -1,0 +1,131 @@
+"""CSV and other text: gives the columns of a table their meaning."""
+
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from torch_qmimo.files.arrays import Contents, StoredArray, format_some
+from torch_qmimo.files.formats.cells import decode, split_rows
+from torch_qmimo.files.formats.grid import Column, find_columns
+from torch_qmimo.files.limits import MAX_TEXT_BYTES
+from torch_qmimo.files.parts import cartesian_pairs, combine, name_words, polar_pairs, unit_of
+
+_ID_WORDS = {"id", "idx", "index", "label", "name", "no", "nr", "num", "number", "row", "unnamed"}
+_AXIS_OF_WORD = {
+    word: letter
+    for letter, words in (
+        ("b", "batch frame realisation realization sample snapshot subcarrier"),
+        ("k", "rx ue user"),
+        ("n", "ant antenna tx"),
+    )
+    for word in words.split()
+}
+
+
+def read(path: Path, polar: str | None) -> Contents:
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise ValueError(f"it is above the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; save it as .npy")
+    columns, warnings = find_columns(split_rows(decode(path.read_bytes())))
+    contents = Contents("text", warnings=warnings)
+    is_label = [_is_label(column, columns) for column in columns]
+    labels = [column for column, label in zip(columns, is_label, strict=True) if label]
+    values = [column for column, label in zip(columns, is_label, strict=True) if not label]
+    if not values:
+        raise ValueError("it has only labels and indices, and no numbers to read")
+    if labels:
+        contents.notes.append(f"taken as labels: {format_some(labels)}")
+    table, axes = _arrange(_table(values, polar, contents), labels)
+    contents.arrays["table"] = StoredArray(table.shape, table.dtype, table.__getitem__, axes)
+    return contents
+
+
+def _axis_of(column: Column) -> str | None:
+    words = [word for word in name_words(column.name or "") if word not in _ID_WORDS]
+    return _AXIS_OF_WORD.get(words[0]) if len(words) == 1 else None
+
+
+def _is_label(column: Column, columns: list[Column]) -> bool:
+    if column.values is None:
+        return True
+    if np.iscomplexobj(column.values) or not np.array_equal(column.values, column.values.round()):
+        return False
+    words = name_words(column.name or "")
+    if _axis_of(column) or _ID_WORDS.intersection(words) or column.name in ("", "#"):
+        return True
+    if column is not columns[0] or len(column.cells) < 2 or not column.counts:
+        return False
+    # With no name to go by, a leading count is an index only beside values of another kind.
+    return any(not cell.lstrip("+-").isdigit() for c in columns if c.values is not None for cell in c.cells)
+
+
+def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.ndarray:
+    """The values, one row to a line; complex if the cells or the header make them so."""
+    table = np.stack([column.values for column in columns if column.values is not None], axis=1)
+    if np.iscomplexobj(table):
+        real = [c for c in columns if c.values is not None and np.isrealobj(c.values) and c.values.any()]
+        if real and len(table) > 1:
+            raise ValueError(f"{real[0]} is real among complex ones; remove it, or write its values as 1+0i")
+        return table
+    names = [column.name or "" for column in columns]
+    cartesian = cartesian_pairs(names)
+    pairs = cartesian or polar_pairs(names)
+    if not pairs:
+        return table
+    firsts, seconds = [pair.first for pair in pairs], [pair.second for pair in pairs]
+    if sorted(firsts + seconds) != list(range(len(columns))):
+        alone = [column for i, column in enumerate(columns) if (firsts + seconds).count(i) != 1]
+        raise ValueError(f"the header gives no matching part for {format_some(alone)}; remove or rename it")
+    first, second = table[:, firsts], table[:, seconds]
+    if cartesian:
+        contents.notes.append("columns paired as real and imaginary parts")
+        return combine(first, second)
+    in_db = np.array([unit_of(names[i]) == "db" for i in firsts])
+    with np.errstate(over="ignore"):
+        first[:, in_db] = 10 ** (first[:, in_db] / 20)
+    unit = polar or _phase_unit([names[i] for i in seconds], second)
+    contents.polar = True
+    contents.notes.append(f"columns paired as amplitude{' in dB' * bool(in_db.any())} and phase in {unit}")
+    return combine(first, second, unit)
+
+
+def _phase_unit(names: list[str], phases: np.ndarray) -> str:
+    stated = {unit_of(name) for name in names}
+    if stated in ({"rad"}, {"deg"}):
+        return str(stated.pop())
+    # Phases in degrees that all stay within 13° of zero are not a channel. Larger ones could be either.
+    largest = np.abs(phases[np.isfinite(phases)]).max(initial=0)
+    if stated == {None} and largest <= 4 * np.pi:
+        return "rad"
+    raise ValueError(
+        f"its phases reach {largest:.4g} and the header gives no one unit; give --polar deg or --polar rad"
+    )
+
+
+def _arrange(table: np.ndarray, labels: list[Column]) -> tuple[np.ndarray, str | None]:
+    """Unfolds the rows along the columns that number samples, users or antennas."""
+    indices = [column for column in labels if _axis_of(column)]
+    letters = "".join(_axis_of(column) or "" for column in indices)
+    if not indices:
+        return table, None
+    positions = [_positions(column) for column in indices]
+    shape = [int(along.max()) + 1 for along in positions]
+    if prod(shape) != len(table) or len(set(zip(*positions, strict=True))) != len(table):
+        raise ValueError(
+            f"each combination of {format_some(indices)} must have one line, and {len(table):,} lines do not "
+            f"fill {'x'.join(map(str, shape))}; add what is missing, or number repeats in a column 'sample'"
+        )
+    grid = np.empty((*shape, table.shape[1]), table.dtype)
+    grid[tuple(positions)] = table
+    missing = "".join(letter for letter in "kn" if letter not in letters)
+    if not missing and table.shape[1] == 1:
+        return grid[..., 0], letters
+    return grid, letters + missing if len(missing) == 1 else None
+
+
+def _positions(column: Column) -> np.ndarray:
+    """Numbers are put in order; names keep the order in which they first appear."""
+    if column.values is not None:
+        return np.unique(column.values, return_inverse=True)[1]
+    order = {name: position for position, name in enumerate(dict.fromkeys(column.cells))}
+    return np.array([order[name] for name in column.cells])

@@ -1,0 +1,214 @@
+"""Writes a solver's results chunk by chunk, as .npz, .mat or a CSV summary, and reads them back."""
+
+import csv
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from itertools import chain, count
+from math import prod
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from torch_qmimo.files.atomic import atomic_path
+from torch_qmimo.files.formats import blaming, read_contents
+from torch_qmimo.files.limits import check_unpacked
+from torch_qmimo.files.tables import write_csv
+
+FORMAT_VERSION = 1
+
+Chunk = Mapping[str, np.ndarray]
+
+# For each field: the number of axes after the batch axes, and its type where a format loses it.
+_FIELDS: dict[str, tuple[int, type]] = {
+    "w": (2, complex),
+    "active": (1, bool),
+    "rates": (1, float),
+    "energy_efficiency": (0, float),
+    "sum_rate": (0, float),
+    "users_served": (0, int),
+    "antennas_on": (0, int),
+    "power": (0, float),
+    "iterations": (0, int),
+    "converged": (0, bool),
+    "feasible": (0, bool),
+    "skipped": (0, bool),
+}
+_SUMMARY = [name for name, (rank, _) in _FIELDS.items() if rank == 0]
+_MAT_VARIABLE_BYTES = 2**31 - 2**10
+
+
+def check_destination(path: Path, precoder_bytes: int) -> None:
+    """Refuses, before any work is done, a result that could not be written."""
+    suffix = path.suffix.lower()
+    if suffix not in (".npz", ".mat", ".csv"):
+        raise ValueError(f"cannot write {path}: the name must end in .npz, .mat or .csv")
+    size = f"the precoders take {precoder_bytes / 2**30:,.1f} GiB"
+    if suffix == ".mat" and precoder_bytes > _MAT_VARIABLE_BYTES:
+        raise ValueError(f"cannot write {path}: {size} and a .mat variable holds 2; write .npz")
+    free = shutil.disk_usage(next(folder for folder in path.resolve().parents if folder.exists())).free
+    if suffix != ".csv" and precoder_bytes > free:
+        raise ValueError(f"cannot write {path}: {size} and the disk has {free / 2**30:,.1f} free")
+
+
+def write_result(
+    path: Path, chunks: Iterable[Chunk], batch_shape: Sequence[int], settings: Mapping[str, Any]
+) -> None:
+    """Writes consecutive chunks of samples atomically. Settings are text, numbers or lists of numbers."""
+    settings = {"format_version": FORMAT_VERSION, "batch_shape": list(batch_shape), **settings}
+    remaining = iter(chunks)
+    first = next(remaining)
+    chunks = chain([first], remaining)
+    if path.suffix.lower() == ".csv":
+        rate_columns = [f"rate_{user}" for user in range(first["rates"].shape[1])]
+        columns = ["sample", *_SUMMARY, *rate_columns, *settings]
+        write_csv(path, _rows(chunks, columns, settings), columns)
+        return
+    shapes = {name: (*batch_shape, *first[name].shape[1:]) for name in _FIELDS}
+    dtypes = {name: first[name].dtype for name in _FIELDS}
+    with atomic_path(path) as temporary, ExitStack() as stack:
+        # An archive takes one array at a time, so the others wait on disk beside it.
+        spools: dict[str, IO[bytes]] = {
+            name: stack.enter_context(TemporaryFile(dir=temporary.parent)) for name in _FIELDS
+        }
+        write = _write_mat if path.suffix.lower() == ".mat" else _write_npz
+        write(temporary, chunks, spools, shapes, dtypes, settings)
+
+
+def _append(chunks: Iterable[Chunk], files: Mapping[str, IO[bytes]]) -> None:
+    for chunk in chunks:
+        for name, file in files.items():
+            file.write(chunk[name].tobytes())
+
+
+def _write_npz(
+    path: Path,
+    chunks: Iterable[Chunk],
+    spools: Mapping[str, IO[bytes]],
+    shapes: Mapping[str, tuple[int, ...]],
+    dtypes: Mapping[str, np.dtype],
+    settings: Mapping[str, Any],
+) -> None:
+    with ZipFile(path, "w") as archive:
+        for name in _FIELDS:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = {"descr": dtypes[name].str, "fortran_order": False, "shape": shapes[name]}
+                np.lib.format.write_array_header_1_0(member, header)
+                if name == "w":
+                    _append(chunks, {**spools, "w": member})
+                else:
+                    spools[name].seek(0)
+                    shutil.copyfileobj(spools[name], member)
+        for name, value in settings.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, value, allow_pickle=False)
+
+
+def _write_mat(
+    path: Path,
+    chunks: Iterable[Chunk],
+    spools: Mapping[str, IO[bytes]],
+    shapes: Mapping[str, tuple[int, ...]],
+    dtypes: Mapping[str, np.dtype],
+    settings: Mapping[str, Any],
+) -> None:
+    from scipy.io import savemat
+
+    _append(chunks, spools)
+    variables = {}
+    for name, spool in spools.items():
+        spool.flush()
+        values = np.memmap(spool, dtypes[name], "r", shape=prod(shapes[name])).reshape(shapes[name])
+        variables[name] = np.asarray(values)
+    with path.open("wb") as file:
+        savemat(file, variables | dict(settings), oned_as="column")
+
+
+def _rows(
+    chunks: Iterable[Chunk], columns: Sequence[str], settings: Mapping[str, Any]
+) -> Iterator[dict[str, Any]]:
+    samples = count()
+    # As JSON, so that text, numbers and lists come back as what they were. Only the first row has them.
+    once = {name: _Json(value) for name, value in settings.items()}
+    for chunk in chunks:
+        fields = [chunk[name].astype(int) if _FIELDS[name][1] is bool else chunk[name] for name in _SUMMARY]
+        for values in zip(*fields, *chunk["rates"].T, strict=True):
+            yield dict(zip(columns, (next(samples), *values), strict=False)) | once
+            once = {}
+
+
+class _Json:
+    """Safe in a spreadsheet as it is, since text starts with a quotation mark."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __str__(self) -> str:
+        return json.dumps(self.value)
+
+
+def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Reads what `qmimo solve` wrote: the fields of `Solution` as NumPy arrays, and the settings.
+
+    A CSV summary has neither `w` nor `active`.
+    """
+    suffix = Path(path).suffix.lower()
+    with blaming(path):
+        stored = _read_csv(Path(path)) if suffix == ".csv" else _read_arrays(Path(path))
+        version = np.ravel(stored.get("format_version", []))
+        if version.size != 1 or "batch_shape" not in stored:
+            raise ValueError("it is not a result of `qmimo solve`")
+        if version[0] > FORMAT_VERSION:
+            raise ValueError(
+                f"its format version {version[0]} is newer than {FORMAT_VERSION}; upgrade torch-qmimo"
+            )
+        batch_shape = tuple(int(length) for length in np.ravel(stored.pop("batch_shape")))
+        result = {name: _restore(name, np.asarray(value), batch_shape) for name, value in stored.items()}
+    return result | {"batch_shape": batch_shape}
+
+
+def _restore(name: str, value: np.ndarray, batch_shape: tuple[int, ...]) -> Any:
+    """Undoes MATLAB's minimum of two axes and the flat samples of a CSV."""
+    if name not in _FIELDS:
+        return value.item() if value.size == 1 else value.ravel()
+    rank, kind = _FIELDS[name]
+    value = value.reshape(batch_shape + ((), (-1,), value.shape[-2:])[rank])
+    return value.astype(kind) if kind in (bool, int) else value
+
+
+def _read_arrays(path: Path) -> dict[str, Any]:
+    contents = read_contents(path)
+    contents.resources.close()
+    if "format_version" not in contents.arrays:
+        return {}
+    if contents.format == "MATLAB v5":
+        from torch_qmimo.files.formats.mat5 import load_variables
+
+        return load_variables(path)
+    if contents.format != "NumPy .npz":
+        return {}
+    with np.load(path, allow_pickle=False) as archive:
+        check_unpacked(sum(member.file_size for member in archive.zip.infolist()), "the result")
+        return dict(archive)
+
+
+def _read_csv(path: Path) -> dict[str, Any]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        lines = csv.reader(file)
+        columns = next(lines, [])
+        if "format_version" not in columns:
+            return {}
+        width = columns.index("format_version")
+        first = next(lines)
+        table = np.fromiter((tuple(line[:width]) for line in chain([first], lines)), np.dtype((float, width)))
+    settings = {name: json.loads(text) for name, text in zip(columns[width:], first[width:], strict=True)}
+    if not np.array_equal(table[:, 0], np.arange(prod(settings["batch_shape"]))):
+        raise ValueError("rows are missing or out of order")
+    rates = table[:, [column.startswith("rate_") for column in columns[:width]]]
+    fields = {name: table[:, columns.index(name)] for name in _SUMMARY if name in columns}
+    return settings | fields | {"rates": rates}
