@@ -115,7 +115,7 @@ def _settings(
         "library_version": version("torch-qmimo"),
         "method": args.method,
         **setup._asdict(),
-        "file": args.file,
+        "channel_file": args.file,
         "key": file.key,
         "axes": file.axes,
         "conjugate": args.conjugate,

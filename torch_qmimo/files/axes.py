@@ -58,6 +58,8 @@ def settle_axes(array: StoredArray, axes: str | None, matlab: bool) -> str:
         raise ValueError(
             f"--axes {axes!r} must name the users and the antennas, with these letters: {LEGEND}"
         )
+    if array.axes and axes != array.axes:
+        raise ValueError(f"its header labels the axes as {array.axes}, not {axes}; leave out --axes")
     cell_shape = array.shape[array.stacked_axes :]
     if len(axes) == len(cell_shape) and 1 not in cell_shape:
         axes = "b" * array.stacked_axes + axes

@@ -81,7 +81,7 @@ class ChannelFile:
                 )
         if self._contents.format == "text":
             raise ValueError(
-                f"its {array.shape[-1]} columns are real and no header says what they are; give --parts "
+                "its values are real and no header pairs them into complex ones; give --parts "
                 "interleaved (re, im, re, im), halves (re, re, im, im) or real, and add --polar rad or deg "
                 "for amplitude and phase"
             )

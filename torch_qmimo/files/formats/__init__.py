@@ -33,7 +33,9 @@ def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
         if isinstance(error, OSError) and error.filename:
             raise
         cause = " ".join(str(error).split()) or type(error).__name__
-        if type(error) is not ValueError:
+        if isinstance(error, MemoryError):
+            cause = "it does not fit in the free memory, or it is damaged"
+        elif type(error) is not ValueError:
             cause = f"it is damaged or truncated ({cause[:200]})"
         raise ValueError(f"{path}: {cause}") from error
 

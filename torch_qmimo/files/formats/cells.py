@@ -14,6 +14,7 @@ _COMPLEX = re.compile(
     re.I | re.A,
 )
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u3000": " "})
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
 _LONGEST_NUMBER = 120
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -64,7 +65,7 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         # Digits are the same in every code page, so a wrong one can only garble a label.
         text = "\0" if encoding else data.decode("cp1252", errors="replace")
-    text = text.translate(_SPELLING | _INVISIBLE)
+    text = text.translate(_SPELLING | _FULL_WIDTH | _INVISIBLE)
     if re.search(r"[\0-\x08\x0e-\x1f]", text):
         raise ValueError("it is damaged, or neither text nor .npy, .npz, .mat, HDF5 or .pt")
     return text

@@ -2,14 +2,19 @@
 
 import re
 from collections import Counter
-from itertools import groupby
+from itertools import groupby, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_qmimo.files.formats.cells import Row, parse_number
+from torch_qmimo.files.parts import unit_of
 
-_STARTS_AS_NUMBER = re.compile(r"[(\[{=$ +-]*\d*[.,]\d(?!\d?\.\d{4})|[(\[{+-]*\d+ *[+-].*[ij]")
+_STARTS_AS_NUMBER = re.compile(r"[(\[{=$ +-]*(\d*[.,]\d|\d+ *[+-].*[ij])")
+_MANY_DECIMALS = re.compile(r"[.,]\d{3}|\d{8}[eEij+-]")
+_MISSING = re.compile(r"n/?a|null|none|#n/a|#[\w/]+[!?]", re.I)
+_DATE = re.compile(r"\b\d\d?[.:]\d\d?[.:]\d")
+_UNIT = re.compile(r"[(\[][^\d]*[)\]]|rad\w*|deg\w*|°|db|lin\w*|m?v|-", re.I)
 _SUMMARY_LABEL = re.compile(r"(grand |sub)?total|sum|mean|average", re.I)
 
 
@@ -78,16 +83,23 @@ def _numbers_columns(row: Row, pattern: tuple[int, ...], below: list[Row]) -> bo
 
 
 def _resembles_data(row: Row, values: list[float | complex | None], pattern: tuple[int, ...]) -> bool:
-    filled = [(cell, value) for cell, value in zip(row.cells, values, strict=True) if cell]
-    numbers = [cell for cell, value in filled if value is not None or _STARTS_AS_NUMBER.match(cell)]
-    if not row.cells[0] and _counts(numbers):
+    """Tells a spoiled first or last row from a title or a footer, which may hold a number too."""
+    filled = [cell for cell in row.cells if cell]
+    numbers = [cell for cell, value in zip(row.cells, values, strict=True) if value is not None]
+    if not row.cells[0] and numbers and _counts(numbers):
         return False
     return (
         len(numbers) == len(filled)
         or 2 * len(numbers) >= max(len(pattern), 3)
-        or (bool(numbers) and len(filled) >= len(pattern))
         or any(isinstance(value, complex) for value in values)
+        or any(_is_spoiled_value(row.cells[i]) for i in pattern if len(row.cells) > pattern[-1])
     )
+
+
+def _is_spoiled_value(cell: str) -> bool:
+    if _DATE.search(cell):
+        return False
+    return bool(_STARTS_AS_NUMBER.match(cell) or _MISSING.fullmatch(cell) or _MANY_DECIMALS.search(cell))
 
 
 def _check_complete(row: Row, values: list[float | complex | None], pattern: tuple[int, ...]) -> None:
@@ -102,7 +114,11 @@ def _check_labels(rows: list[Row], cells: list[str], between_values: bool) -> No
     for row, cell in zip(rows, cells, strict=True):
         if _SUMMARY_LABEL.fullmatch(cell.rstrip(":")):
             raise ValueError(f"line {row.line} is a {cell!r} row and not a channel; remove it")
-        if cell and (between_values or _STARTS_AS_NUMBER.match(cell) or parse_number(cell) is not None):
+        if cell and (
+            between_values
+            or parse_number(cell) is not None
+            or (_is_spoiled_value(cell) and not _MISSING.fullmatch(cell))
+        ):
             raise ValueError(
                 f"line {row.line}: {cell[:40]!r} is in a column that is neither all numbers nor all labels"
             )
@@ -121,11 +137,16 @@ def _check_decimal_marks(cells: list[str]) -> None:
 
 def _header(above: list[Row], pattern: tuple[int, ...], width: int) -> list[str | None]:
     """The nearest row above the table that names every column of numbers but a leading index."""
+    units: list[str] = []
     for row in reversed(above):
+        if not units and all(not cell or _UNIT.fullmatch(cell) for cell in row.cells[pattern[0] :]):
+            units = [unit_of(cell) or "" for cell in row.cells]
+            continue
         # R leaves out the name of its column of row names.
         cells = ["", *row.cells] if len(row.cells) == width - 1 else row.cells
         if len(cells) > pattern[-1] and not any(cells[width:]) and all(cells[i] for i in pattern if i):
-            return [*cells, *[""] * width]
+            names = [f"{name} {unit}".strip() for name, unit in zip_longest(cells, units, fillvalue="")]
+            return [*names, *[""] * width]
     return [None] * width
 
 

@@ -17,7 +17,7 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 def read(path: Path) -> Contents:
     with path.open("rb") as raw:
-        matlab = raw.read(10) == b"MATLAB 7.3"
+        matlab = raw.read(6) == b"MATLAB"
     contents = Contents("MATLAB v7.3" if matlab else "HDF5")
     file = contents.resources.enter_context(h5py.File(path, "r"))
 

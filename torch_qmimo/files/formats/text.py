@@ -1,12 +1,13 @@
 """CSV and other text: gives the columns of a table their meaning."""
 
+import re
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
 from torch_qmimo.files.arrays import Contents, StoredArray, format_some
-from torch_qmimo.files.formats.cells import decode, split_rows
+from torch_qmimo.files.formats.cells import decode, parse_number, split_rows
 from torch_qmimo.files.formats.grid import Column, find_columns
 from torch_qmimo.files.limits import MAX_TEXT_BYTES
 from torch_qmimo.files.parts import cartesian_pairs, combine, name_words, polar_pairs, unit_of
@@ -16,8 +17,9 @@ _AXIS_OF_WORD = {
     word: letter
     for letter, words in (
         ("b", "batch frame realisation realization sample snapshot subcarrier"),
-        ("k", "rx ue user"),
-        ("n", "ant antenna tx"),
+        ("k", "ue user"),
+        ("n", "ant antenna"),
+        ("?", "rx tx"),  # either may be the base station, since channels are often measured on the uplink
     )
     for word in words.split()
 }
@@ -26,7 +28,9 @@ _AXIS_OF_WORD = {
 def read(path: Path, polar: str | None) -> Contents:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise ValueError(f"it is above the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; save it as .npy")
-    columns, warnings = find_columns(split_rows(decode(path.read_bytes())))
+    text = decode(path.read_bytes())
+    columns, warnings = find_columns(split_rows(text))
+    _check_ending(text, columns[-1])
     contents = Contents("text", warnings=warnings)
     is_label = [_is_label(column, columns) for column in columns]
     labels = [column for column, label in zip(columns, is_label, strict=True) if label]
@@ -38,6 +42,14 @@ def read(path: Path, polar: str | None) -> Contents:
     table, axes = _arrange(_table(values, polar, contents), labels)
     contents.arrays["table"] = StoredArray(table.shape, table.dtype, table.__getitem__, axes)
     return contents
+
+
+def _check_ending(text: str, column: Column) -> None:
+    """What is left of a complex number when a file is cut is often a real one."""
+    *others, last = column.cells
+    real_at_the_end = isinstance(parse_number(last), float) and text.endswith(last)
+    if real_at_the_end and others and all(isinstance(parse_number(cell), complex) for cell in others):
+        raise ValueError(f"its last value {last!r} looks cut off; if it is whole, end the line")
 
 
 def _axis_of(column: Column) -> str | None:
@@ -72,6 +84,8 @@ def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.n
     pairs = cartesian or polar_pairs(names)
     if not pairs:
         return table
+    if len({re.sub(r"\d", "", "".join(pair.stem)) for pair in pairs}) == 1:
+        pairs.sort(key=lambda pair: [int(word) for word in pair.stem if word.isdecimal()])
     firsts, seconds = [pair.first for pair in pairs], [pair.second for pair in pairs]
     if sorted(firsts + seconds) != list(range(len(columns))):
         alone = [column for i, column in enumerate(columns) if (firsts + seconds).count(i) != 1]
@@ -118,9 +132,11 @@ def _arrange(table: np.ndarray, labels: list[Column]) -> tuple[np.ndarray, str |
     grid = np.empty((*shape, table.shape[1]), table.dtype)
     grid[tuple(positions)] = table
     missing = "".join(letter for letter in "kn" if letter not in letters)
-    if not missing and table.shape[1] == 1:
-        return grid[..., 0], letters
-    return grid, letters + missing if len(missing) == 1 else None
+    if table.shape[1] == 1 and len(letters.replace("b", "")) > 1:
+        grid = grid[..., 0]
+    else:
+        letters += missing if len(missing) == 1 else "?"
+    return grid, None if "?" in letters or not {"k", "n"} <= set(letters) else letters
 
 
 def _positions(column: Column) -> np.ndarray:
