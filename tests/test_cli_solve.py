@@ -1,0 +1,211 @@
+import errno
+import os
+import shlex
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat, savemat
+
+import torch_qmimo as qm
+from torch_qmimo.cli import solve
+from torch_qmimo.cli.main import main
+from torch_qmimo.files import channels
+
+SOLVE = "solve h.npy --axes bkn --dac-bits 4 --adc-bits 8 --snr-db 10 --method qrzf --out r.npz"
+
+
+def random_channels(*shape):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+@pytest.fixture(autouse=True)
+def h(tmp_path, monkeypatch):
+    """Six channels in h.npy, solved four at a time."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(channels, "_CHUNK_ENTRIES", 4 * 2 * 4)
+    np.save("h.npy", random_channels(6, 2, 4))
+    return np.load("h.npy")
+
+
+@pytest.fixture
+def qmimo(capsys):
+    def run(command, status=0):
+        assert main(shlex.split(command)) == status
+        captured = capsys.readouterr()
+        assert status == 0 or len(captured.err.splitlines()) == 1
+        return captured.out + captured.err
+
+    return run
+
+
+def test_solve_gives_what_the_library_gives(qmimo, h):
+    savemat("h.mat", {"H": h.conj().T.reshape(4, 2, 3, 2), "W": h})
+    said = qmimo(
+        "solve h.mat --key H --axes nkbb --conjugate --dac-bits 2,3,4,5 --adc-bits 8 --max-power-dbm 20 "
+        "--snr-db 10 --static-power 0.5 --method qrzf --out out/r.mat"
+    )
+    noise = 0.1 * np.mean(abs(h) ** 2) / 10
+    system = qm.System([2, 3, 4, 5], 8, 0.1, noise, qm.PowerModel(static=0.5))
+    expected = qm.QRZF(system)(torch.tensor(h.reshape(3, 2, 2, 4)))
+    result = loadmat("out/r.mat")
+    for name, value in expected._asdict().items():
+        assert_allclose(result[name], value, rtol=1e-9)
+    assert result["noise_power"].item() == pytest.approx(noise)
+    assert "6 samples, 2 users, 4 antennas" in said
+    assert "SNR 10.0 dB" in said
+    for mean in (expected.energy_efficiency, expected.sum_rate, expected.users_served.double()):
+        assert f"{mean.mean():.4g}" in said
+
+
+def test_the_defaults_are_the_papers(qmimo, h):
+    np.save("h.npy", 1e-5 * h[0].astype("complex64"))
+    assert "implausible" not in qmimo("solve h.npy --dac-bits 4 --adc-bits 8 --out r.npz")
+    expected = qm.QGPIEEM(qm.System(4, 8))(torch.tensor(np.load("h.npy")))
+    assert_allclose(np.load("r.npz")["w"], expected.w.numpy(), atol=1e-6, strict=True)
+
+
+def test_rate_floors_reach_the_solver_and_misses_are_counted(qmimo):
+    qmimo(f"{SOLVE} --method max-ee --effort fast --min-user-rate 0.5 --backend torch")
+    result = qm.load_result("r.npz")
+    assert result["rates"].min() > 0.499
+    assert (result["min_user_rate"], result["effort"]) == (0.5, "fast")
+    assert "6 of 6 samples miss a rate floor" in qmimo(
+        f"{SOLVE} --method max-ee --effort fast --min-sum-rate 99 --backend torch"
+    )
+
+
+def test_an_implausible_snr_gets_a_warning(qmimo):
+    assert "implausible; give --snr-db" in qmimo(SOLVE.replace("--snr-db 10", "--noise-dbm -89"))
+
+
+def test_nan_samples_keep_their_places_and_zero_users_are_counted(qmimo, h):
+    h[4, 1, 2], h[2, 0] = np.nan, 0
+    np.save("h.npy", h)
+    assert "counting from 0: 4" in qmimo(SOLVE, 1)
+    said = qmimo(f"{SOLVE} --skip-nan")
+    assert "who get rate 0: 1" in said
+    assert "mean of 5" in said
+    result = qm.load_result("r.npz")
+    assert_array_equal(result["skipped"], np.arange(6) == 4)
+    assert_array_equal(np.isnan(result["energy_efficiency"]), result["skipped"])
+    assert result["rates"][2, 0] == 0
+    assert result["noise_power"] == pytest.approx(np.mean(abs(np.delete(h, 4, 0)) ** 2) / 10)
+
+
+@pytest.mark.parametrize("text", ["1,2,3,4", "1\n2\n3\n4\n", "antenna,bits\n0,1\n1,2\n2,3\n3,4\n", None])
+def test_bits_from_a_file(qmimo, tmp_path, text):
+    np.savez("bits.npz", dac_bits=[1, 2, 3, 4], adc_bits=[5, 6])
+    (tmp_path / "bits.csv").write_text(text or "")
+    qmimo(f"{SOLVE} --dac-bits {'bits.csv' if text else 'bits.npz'} --adc-bits bits.npz")
+    result = qm.load_result("r.npz")
+    assert (result["dac_bits"].tolist(), result["adc_bits"].tolist()) == ([1, 2, 3, 4], [5, 6])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--dac-bits 0", "--dac-bits must be at least 1"),
+        ("--adc-bits nan", "--adc-bits must be at least 1"),
+        ("--dac-bits 4,4,4", "3 values, and the channels have 4 antennas"),
+        ("--dac-bits four", "not a number, a list"),
+        ("--dac-bits h.npy", "one row or column"),
+        ("--min-sum-rate 3", "qrzf cannot honour --min-sum-rate"),
+        ("--method unrolled --min-user-rate 1", "use --method max-ee"),
+        ("--axes kn", "one for each axis"),
+        ("--out r.json", "must end in"),
+    ],
+)
+def test_bad_flags_get_one_line_and_no_result(qmimo, flags, message):
+    assert message in qmimo(f"{SOLVE} {flags}", 1)
+    assert os.listdir() == ["h.npy"]
+
+
+@pytest.mark.parametrize("flags", ["--max-power-dbm nan", "--static-power -1", "--noise-dbm -89"])
+def test_bad_numbers_are_usage_errors(flags, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(shlex.split(f"{SOLVE} {flags}"))
+    assert f"argument {flags.split()[0]}" in capsys.readouterr().err
+
+
+def test_the_input_is_never_overwritten(qmimo, h):
+    np.savez("h.npz", H=h)
+    os.symlink("h.npz", "r.npz")
+    assert "never overwritten" in qmimo(SOLVE.replace("h.npy", "h.npz"), 1)
+    assert_array_equal(np.load("h.npz")["H"], h)
+
+
+@pytest.mark.parametrize("name", ["r.npz", "r.mat", "r.csv"])
+@pytest.mark.parametrize(
+    ("fault", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "full"), 1)]
+)
+def test_a_run_that_dies_leaves_the_earlier_result(qmimo, tmp_path, monkeypatch, name, fault, status):
+    def die_on_the_last_chunk(solver, h, solve_chunk=solve._solve):
+        if len(h) < 4:
+            raise fault
+        return solve_chunk(solver, h)
+
+    (tmp_path / name).write_text("earlier")
+    monkeypatch.setattr(solve, "_solve", die_on_the_last_chunk)
+    qmimo(f"{SOLVE} --out {name}", status)
+    assert (tmp_path / name).read_text() == "earlier"
+    assert sorted(os.listdir()) == ["h.npy", name]
+
+
+def test_two_processes_give_the_result_of_one(qmimo, monkeypatch):
+    monkeypatch.setattr(channels, "_CHUNK_ENTRIES", 2**20)
+    np.save("h.npy", random_channels(9000, 2, 4))
+    assert len(channels.open_channels("h.npy").chunks()) == 3
+    qmimo(f"{SOLVE} --out one.npz")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    torchrun = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    run = subprocess.run(
+        [sys.executable, *f"{torchrun} -m torch_qmimo {SOLVE}".split()],
+        env=os.environ | loopback,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("mean of 9,000") == 1
+    np.testing.assert_equal(qm.load_result("r.npz"), qm.load_result("one.npz"))
+
+
+def test_help_and_inspect_do_not_import_torch():
+    script = """
+import contextlib, sys
+from torch_qmimo.cli.main import main
+for words in (["--help"], ["solve", "--help"], ["inspect", "--help"], ["inspect", "h.npy"]):
+    with contextlib.suppress(SystemExit):
+        main(words)
+sys.exit("torch" in sys.modules)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "--dac-bits BITS" in run.stdout
+
+
+def test_inspect_suggests_commands_that_run(qmimo, h):
+    cell = np.empty(2, object)
+    cell[:] = [h[0].T, h[1, :, :3]]
+    savemat("my $(file).mat", {"cell": cell, "note": "text"})
+    said = qmimo("inspect 'my $(file).mat'")
+    assert "cell{1}  4x2 complex128" in said
+    assert "note     not read" in said
+    commands = [line.removeprefix("qmimo ") for line in said.splitlines() if line.startswith("qmimo solve")]
+    assert commands[0].startswith("solve 'my $(file).mat' --key 'cell{1}' --axes nk")
+    for command, antennas in zip(commands, (4, 3), strict=True):
+        assert f"2 users, {antennas} antennas" in qmimo(f"{command} --method mrt")
+    assert "load_result" in qmimo("inspect result.npz")
+
+
+def test_inspect_fails_on_a_file_without_numbers(qmimo):
+    np.save("h.npy", {"H": 1})
+    assert "pickled" in qmimo("inspect h.npy", 1)
