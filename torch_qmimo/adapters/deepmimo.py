@@ -1,0 +1,49 @@
+"""DeepMIMO's channels, which are one for each position and not yet in groups of users."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def from_deepmimo(
+    channels: np.ndarray | Tensor,
+    users: int,
+    *,
+    total_subcarriers: int,
+    groups: int | None = None,
+    keep_blocked: bool = False,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """Draws groups of users from frequency-domain channels `[positions, rx_ant, tx_ant, subcarriers]`.
+
+    Args:
+        channels: What `Dataset.compute_channels` returns.
+        users: Positions in a group. Each receive antenna is a user, so K = users · rx_ant.
+        total_subcarriers: `params.ofdm.subcarriers`, not the number selected. DeepMIMO divides amplitudes
+            by its square root; that is undone, so the gains go with the power and noise of the whole band.
+        groups: How many to draw. By default, as many as use no position twice. No group repeats one.
+        keep_blocked: Also draw positions that no path reaches. Their channel is zero and their rate 0.
+
+    Returns:
+        `h [groups, subcarriers, K, N]`, and the positions drawn, `[groups, users]`.
+    """
+    h = torch.as_tensor(channels)
+    if h.ndim != 4 or not h.is_complex():
+        raise ValueError(
+            f"expected complex [positions, rx_ant, tx_ant, subcarriers], got {h.dtype} {list(h.shape)}"
+        )
+    if total_subcarriers < h.shape[-1]:
+        raise ValueError(f"total_subcarriers is {total_subcarriers}, but the channels have {h.shape[-1]}")
+    pool = np.flatnonzero((h != 0).flatten(1).any(1).cpu().numpy() | keep_blocked)
+    if not 1 <= users <= len(pool):
+        raise ValueError(f"cannot draw {users} users from {len(pool)} usable positions of {len(h)}")
+    per_round = len(pool) // users
+    groups = per_round if groups is None else groups
+    if groups < 1:
+        raise ValueError(f"groups must be at least 1, got {groups}")
+    generator = np.random.default_rng(seed)
+    rounds = [generator.permutation(pool)[: per_round * users] for _ in range(math.ceil(groups / per_round))]
+    positions = torch.from_numpy(np.concatenate(rounds).reshape(-1, users)[:groups]).to(h.device)
+    return h[positions].flatten(1, 2).permute(0, 3, 1, 2) * math.sqrt(total_subcarriers), positions
