@@ -1,0 +1,76 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+import torch_qmimo as qm
+from torch_qmimo.experiments.modulation import QAM
+from torch_qmimo.experiments.simulation import Simulation
+
+
+def test_bit_error_rates_match_the_textbook():
+    sinr = np.array([0.5, 10.0, 200.0])
+    x = np.sqrt(sinr / 5)
+    np.testing.assert_allclose(QAM(4).bit_error_rate(torch.tensor(sinr)), norm.sf(np.sqrt(sinr)))
+    expected = (3 * norm.sf(x) + 2 * norm.sf(3 * x) - norm.sf(5 * x)) / 4
+    np.testing.assert_allclose(QAM(16).bit_error_rate(torch.tensor(sinr)), expected)
+
+
+@pytest.mark.parametrize(("modulation", "snr"), [("qpsk", 2.0), ("16qam", 10.0), ("256qam", 100.0)])
+def test_ideal_converters_measure_the_noise_alone(modulation, snr):
+    simulation = Simulation(modulation=modulation, symbols=100_000)
+    h = torch.full((1, 1, 1), 1e-6j)
+    reading = simulation.run(h, torch.ones(1, 1, 1), qm.System(math.inf, math.inf, 1.0, 1e-12 / snr), seed=0)
+    assert reading.sinr.item() == pytest.approx(snr, rel=0.02)
+    assert reading.bit_error_rate.item() == pytest.approx(
+        simulation.qam.bit_error_rate(torch.tensor(snr)).item(), 0.03
+    )
+
+
+def test_one_stream_gets_no_array_gain_against_one_bit_distortion():
+    """Every DAC makes the same error, so the SINR is one DAC's, where the AQNM promises N times that."""
+    h, system = torch.ones(1, 1, 8) + 0j, qm.System(1, math.inf, noise_power=1e-9)
+    reading = Simulation(symbols=100_000).run(h, h.mT / 3, system, seed=0)
+    single = 2 / (math.pi - 2)
+    assert reading.sinr.item() == pytest.approx(single, rel=0.02)
+    assert 2 ** qm.SpectralEfficiency(system)(h, h.mT / 3).item() - 1 == pytest.approx(8 * single, rel=1e-3)
+
+
+def test_a_silent_link_measures_no_rate():
+    h = torch.zeros(2, 2, 3, dtype=torch.complex64)
+    reading = Simulation(modulation="qpsk").run(h, h.mT, qm.System(1, 1), seed=0)
+    assert reading.rates.max() < 0.01
+    assert (reading.bit_error_rate - 0.5).abs().max() < 0.03
+
+
+def test_command_agrees_with_the_model_for_fine_converters(qmimo, tmp_path, read_rows, capsys):
+    flags = [
+        "--samples",
+        10,
+        "--antennas",
+        8,
+        "--users",
+        2,
+        "--dac-bits",
+        "8..10",
+        "--adc-bits",
+        8,
+        "--snr-db",
+        5,
+    ]
+    assert qmimo("simulate", *flags, "--method", "zf", "--modulation", "16qam", "--out", tmp_path) == 0
+    [row] = read_rows(tmp_path / "simulate.csv")
+    for metric in ("sinr_db", "sum_rate", "energy_efficiency", "users_served", "bit_error_rate"):
+        assert row[f"measured_{metric}"] == pytest.approx(row[metric], rel=0.03)
+    assert f"{row['measured_sum_rate']:.2f}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [(["--dac-bits", 2.5], "whole number from 1 to 16"), (["--symbols", 3], "symbols must be")],
+)
+def test_command_refuses_what_cannot_be_simulated(qmimo, capsys, flags, cause):
+    assert qmimo("simulate", "--samples", 1, "--method", "mrt", *flags) == 1
+    assert cause in capsys.readouterr().err

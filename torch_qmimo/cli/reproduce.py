@@ -1,0 +1,41 @@
+"""qmimo reproduce: redraws the paper's eight figures."""
+
+import argparse
+from pathlib import Path
+
+from torch_qmimo.distributed import join_workers
+
+FULL_SAMPLES = 1000
+QUICK_SAMPLES = 32
+NUMBERS = range(1, 9)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument("--quick", action="store_true", help=f"{QUICK_SAMPLES} channels a point")
+    size.add_argument(
+        "--samples", metavar="COUNT", type=int, default=FULL_SAMPLES, help=f"default: {FULL_SAMPLES} a point"
+    )
+    parser.add_argument(
+        "--figures",
+        metavar="N",
+        type=int,
+        nargs="+",
+        choices=NUMBERS,
+        default=NUMBERS,
+        help="default: 1 to 8",
+    )
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        required=True,
+        help="gets a PNG and a CSV for each figure; run the same command again to resume",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from torch_qmimo.experiments.paper import reproduce
+
+    with join_workers() as workers:
+        reproduce(args.out, args.figures, QUICK_SAMPLES if args.quick else args.samples, workers)

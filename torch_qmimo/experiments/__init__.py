@@ -1,0 +1,1 @@
+"""What the study commands run: comparisons, sweeps, link simulations and their pictures."""
