@@ -64,6 +64,7 @@ def test_amplitude_and_phase(read, text, options):
 def test_labelled_rows_need_no_axes(read, h):
     entries = [f"{n + 1},{z.imag},{b},UE{k},{z.real}" for (b, k, n), z in np.ndenumerate(h)]
     assert_array_equal(read("\n".join(["antenna,imag,sample,User ID,real", *entries])), h)
+    assert_array_equal(read("\n".join(["antenna,imag,sample,user,real", *entries]), axes="bkn"), h)
     rows = [f"{n}," + ",".join(map(str, h[0, :, n])) for n in reversed(range(4))]
     assert_array_equal(read("\n".join(["antenna,a,b,c", *rows])), h[0])
 

@@ -119,6 +119,7 @@ def _phase_unit(names: list[str], phases: np.ndarray) -> str:
 def _arrange(table: np.ndarray, labels: list[Column]) -> tuple[np.ndarray, str | None]:
     """Unfolds the rows along the columns that number samples, users or antennas."""
     indices = [column for column in labels if _axis_of(column)]
+    indices.sort(key=lambda column: "bkn?".index(_axis_of(column) or "?"))
     letters = "".join(_axis_of(column) or "" for column in indices)
     if not indices:
         return table, None
