@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import logging
 import math
 import re
 from pathlib import Path
@@ -22,8 +21,6 @@ if TYPE_CHECKING:
 
     from torch_qmimo.model.system import System
     from torch_qmimo.solvers.base import Solver
-
-logger = logging.getLogger(__name__)
 
 _PLAUSIBLE_SNR_DB = (-30, 80)
 _FILE_FLAGS = ("key", "axes", "conjugate", "parts", "polar")
@@ -166,17 +163,6 @@ def read_setup(
         noise_power,
         args.static_power,
     )
-
-
-def build_system(
-    args: argparse.Namespace, h: Tensor, *, dac_bits: Any = None, adc_bits: Any = None
-) -> System:
-    """The system for channels in memory. `dac_bits` and `adc_bits` stand in for flags that were not given."""
-    mean_gain = float(h.abs().double().square().mean())
-    setup = read_setup(args, h.shape[-2], h.shape[-1], mean_gain, dac_bits, adc_bits)
-    for warning in setup.snr_warnings(mean_gain):
-        logger.warning("warning: %s", warning)
-    return setup.build()
 
 
 def _read_bits(args: argparse.Namespace, name: str, count: int, owners: str, default: Any) -> Any:
