@@ -19,6 +19,11 @@ def root(x: Tensor) -> Tensor:
     return torch.where(x > 0, or_one(x).sqrt(), 0)
 
 
+def inverse_root(x: Tensor) -> Tensor:
+    """1/√x, and 1 at 0. The gradient of `rsqrt` cubes its result, which overflows for faint users."""
+    return or_one(x).sqrt().reciprocal()
+
+
 def total_power(z: Tensor) -> Tensor:
     """The squared Frobenius norm of each matrix."""
     return torch.view_as_real(z.resolve_conj()).square().sum((-3, -2, -1))
@@ -26,11 +31,11 @@ def total_power(z: Tensor) -> Tensor:
 
 def unit_norm(z: Tensor) -> Tensor:
     """Each matrix at unit Frobenius norm. A zero matrix stays zero."""
-    return z * or_one(total_power(z)).rsqrt()[..., None, None]
+    return z * inverse_root(total_power(z))[..., None, None]
 
 
 def unit_columns(z: Tensor) -> Tensor:
-    return z * or_one(abs2(z).sum(-2, keepdim=True)).rsqrt()
+    return z * inverse_root(abs2(z).sum(-2, keepdim=True))
 
 
 def diagonal(z: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """What all solvers share: the result, and the way from a user's tensors to a flat batch and back."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,12 +10,15 @@ from torch_qmimo.model.link import Link, build_link
 from torch_qmimo.model.objectives import evaluate
 from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, as_setting, batch_shape, like
 from torch_qmimo.model.system import System, SystemModule, system_batch
+from torch_qmimo.solvers.batching import Tree, map_tensors
 
 SERVED_RATE = 0.1
 # Precoders stay this many roundings inside the budget, so that it holds however it is summed.
 BUDGET_MARGIN = 8
 # A rate this close to its floor, relatively, meets it.
 FLOOR_TOLERANCE = 1e-5
+# Solvers aim this far above a floor, so that rounding and an unfinished search still meet it.
+FLOOR_MARGIN = 5e-5
 
 
 class Solution(NamedTuple):
@@ -60,6 +62,11 @@ class Floors(NamedTuple):
     user_rate: Tensor  # [B, K]
 
 
+class Problem(NamedTuple):
+    link: Link
+    floors: Floors
+
+
 def fixed_effort(u: Tensor, iterations: int = 0) -> Design:
     """The design of an algorithm that has no stopping rule."""
     count = torch.full(u.shape[:1], iterations, device=u.device)
@@ -90,48 +97,60 @@ def flat_link(system: System, h: Tensor, batch: tuple[int, ...]) -> Link:
     return Link(*(flatten(field, batch) for field in build_link(system, h, batch)))
 
 
-def solve(
-    design: Callable[[Link, Floors], Design],
-    system: System,
-    h: Tensor,
-    min_sum_rate: Setting | None = None,
-    min_user_rate: Setting | None = None,
-) -> Solution:
-    """Runs `design` on the flattened problem, and scores its precoder with the true objective."""
+def prepare(
+    system: System, h: Tensor, min_sum_rate: Setting | None = None, min_user_rate: Setting | None = None
+) -> tuple[Problem, tuple[int, ...]]:
+    """The checked problem with one batch axis, and the batch axes that it had."""
     batch = problem_batch(system, h, min_sum_rate, min_user_rate)
-    with torch.autocast(h.device.type, enabled=False):
-        link = flat_link(system, h, batch)
-        floors = Floors(
-            flatten(like(0.0 if min_sum_rate is None else min_sum_rate, h).expand(batch), batch),
-            flatten(
-                like(0.0 if min_user_rate is None else min_user_rate, h).expand(*batch, h.shape[-2]), batch
-            ),
-        )
-        u, iterations, converged = design(link, floors) if link.gain.numel() else fixed_effort(link.gain.mT)
-        margin = 1 - BUDGET_MARGIN * torch.finfo(h.dtype).eps
-        w = (u.to(h.dtype) * (margin * link.dac_gain.rsqrt())[..., None]).contiguous()
-        active, rates, power, energy_efficiency = evaluate(link, w)
-        feasible = meets(rates.sum(-1), floors.sum_rate) & meets(rates, floors.user_rate).all(-1)
-    fields = (w, active, rates, power, energy_efficiency, iterations, converged, feasible)
-    return Solution(*(unflatten(field, batch) for field in fields))
+    sum_rate = like(0.0 if min_sum_rate is None else min_sum_rate, h).expand(batch)
+    user_rate = like(0.0 if min_user_rate is None else min_user_rate, h).expand(*batch, h.shape[-2])
+    floors = Floors(flatten(sum_rate, batch), flatten(user_rate, batch))
+    return Problem(flat_link(system, h, batch), floors), batch
+
+
+def conclude(problem: Problem, design: Design) -> Solution:
+    """Scores a design with the true objective."""
+    link, floors = problem
+    margin = 1 - BUDGET_MARGIN * torch.finfo(link.gain.dtype).eps
+    w = (design.u.to(link.gain.dtype) * (margin * link.dac_gain.rsqrt())[..., None]).contiguous()
+    active, rates, power, energy_efficiency = evaluate(link, w)
+    feasible = meets(rates.sum(-1), floors.sum_rate) & meets(rates, floors.user_rate).all(-1)
+    return Solution(w, active, rates, power, energy_efficiency, design.iterations, design.converged, feasible)
 
 
 def meets(rate: Tensor, floor: Tensor) -> Tensor:
     return rate >= floor * (1 - FLOOR_TOLERANCE)
 
 
-def widened(link: Link) -> Link:
-    """The link in double precision where the device has it, for algorithms that square a condition number."""
-    if link.gain.device.type == "mps":
-        return link
-    return Link(*(x.to(torch.complex128 if x.is_complex() else torch.float64) for x in link))
+def widened(tree: Tree) -> Tree:
+    """Tensors in double precision where the device has it, for algorithms that square a condition number."""
+
+    def widen(x: Tensor) -> Tensor:
+        return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+
+    return map_tensors(widen, tree)
 
 
 class Solver(SystemModule):
     """`Solver(system, **options)(h)` gives a `Solution`. `system=` in the call overrides the solver's own."""
 
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
-        return solve(self._design, self._system(system), as_channel(h))
+        return self._solve_in_torch(self._system(system), as_channel(h))
 
-    def _design(self, link: Link, floors: Floors) -> Design:
+    def _solve_in_torch(
+        self,
+        system: System,
+        h: Tensor,
+        min_sum_rate: Setting | None = None,
+        min_user_rate: Setting | None = None,
+    ) -> Solution:
+        with torch.autocast(h.device.type, enabled=False):
+            problem, batch = prepare(system, h, min_sum_rate, min_user_rate)
+            if problem.link.gain.numel():
+                solution = self._solve(problem)
+            else:
+                solution = conclude(problem, fixed_effort(problem.link.gain.mT))
+        return Solution(*(unflatten(field, batch) for field in solution))
+
+    def _solve(self, problem: Problem) -> Solution:
         raise NotImplementedError

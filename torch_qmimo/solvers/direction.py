@@ -34,25 +34,38 @@ def antenna_penalty(link: Link, rows: Tensor, mu: Tensor, rho: Tensor) -> Tensor
     return price.sum(-1, keepdim=True) + price / knee
 
 
-def direction_step(link: Link, direction: Direction, tau: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """The next unit-norm direction `[B, N, K]`."""
+def direction_step(
+    link: Link,
+    direction: Direction,
+    tau: Tensor,
+    penalty: Tensor | float = 0.0,
+    damping: Tensor | None = None,
+) -> Tensor:
+    """The next unit-norm direction `[B, N, K]`.
+
+    Much of A_KKT also stands in B_KKT, where it only holds the iterate back. `damping [B]` scales that
+    common part, which makes it an inverse step size. Left out, it is the paper's 1.
+    """
     v, streams, _, (signal, leakage) = direction
     noise = 1 / tau[..., None]
     interference = leakage + noise
     total = interference + signal
+    common = 1 / total if damping is None else damping[..., None] / total
+    loads = signal / interference / total + common
 
-    def kkt_diagonal(powers: Tensor) -> Tensor:
-        return vecmat(1 / powers, link.distortion) + (noise / powers).sum(-1, keepdim=True)
+    def kkt_diagonal(weights: Tensor) -> Tensor:
+        return vecmat(weights, link.distortion) + noise * weights.sum(-1, keepdim=True)
 
-    weights = 1 / (kkt_diagonal(interference) + penalty)
-    whitened, inverse, ridge = woodbury(link.gain, weights, interference)
-    # The part of B_KKT that all users share. The rank-K part of A_KKT·v goes through its inverse
-    # analytically, since forming that part first and subtracting cancels at high SINR.
-    kept = v * (kkt_diagonal(total) * weights)[..., None]
-    shared = inverse @ (streams * (ridge / total)[..., None] - link.gain @ kept)
-    # Sherman–Morrison: in its own block, a user's channel counts only as ADC distortion.
+    weights = 1 / (kkt_diagonal(loads) + penalty)
+    whitened, inverse, ridge = woodbury(link.gain, weights, 1 / loads)
+    # A_KKT·v is a·pull plus a diagonal times v. The first part goes through the inverse of B_KKT
+    # analytically, since forming it and subtracting afterwards cancels at high SINR.
+    own_pull = diagonal(streams) / total
+    pull = torch.diagonal_scatter(streams * common[..., None], own_pull, dim1=-2, dim2=-1)
+    kept = v * (kkt_diagonal(common) * weights)[..., None]
+    shared = inverse @ (pull * ridge[..., None] - link.gain @ kept)
+    # Sherman–Morrison: in its own block of B_KKT, a user's channel counts only as ADC distortion.
     own_share = link.adc_distortion * ridge / interference
     removed = (1 - own_share) * ridge
-    response = diagonal(streams) / total - diagonal(shared)
-    own = response * (removed / (own_share + removed * diagonal(inverse).real))
+    own = (own_pull - diagonal(shared)) * (removed / (own_share + removed * diagonal(inverse).real))
     return unit_norm(kept + whitened @ (shared + inverse * own[..., None, :]))

@@ -23,7 +23,17 @@ from torch_qmimo.model.system import System, SystemModule, system_batch
 from torch_qmimo.model.tensors import unit_columns, unit_norm
 from torch_qmimo.solvers import dinkelbach
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
-from torch_qmimo.solvers.base import Design, Floors, Solution, Solver, flat_link, flatten, solve, unflatten
+from torch_qmimo.solvers.base import (
+    Problem,
+    Solution,
+    Solver,
+    conclude,
+    fixed_effort,
+    flat_link,
+    flatten,
+    prepare,
+    unflatten,
+)
 from torch_qmimo.solvers.linear import regularised_beams
 
 Start = Literal["mrt", "rzf"]
@@ -113,18 +123,17 @@ class QGPIEEM(Solver):
 
             return fused.maximise_energy_efficiency(system, h, self.options, self.start == "rzf")
 
-        history = None
-
-        def design(link: Link, floors: Floors) -> Design:
-            nonlocal history
-            v = _start_direction(link, self.start)
-            result, history = dinkelbach.maximise_energy_efficiency(link, self.options, v)
-            return result
-
-        solution = solve(design, system, h)
-        if history is None:
-            return solution, solution.power.new_zeros(*solution.power.shape, self.options.max_iterations + 1)
-        return solution, unflatten(history, solution.power.shape)
+        with torch.autocast(h.device.type, enabled=False):
+            problem, batch = prepare(system, h)
+            link = problem.link
+            if link.gain.numel():
+                v = _start_direction(link, self.start)
+                design, history = dinkelbach.maximise_energy_efficiency(link, self.options, v)
+            else:
+                design = fixed_effort(link.gain.mT)
+                history = link.fixed_power.new_zeros(len(link.gain), self.options.max_iterations + 1)
+            solution = conclude(problem, design)
+        return Solution(*(unflatten(field, batch) for field in solution)), unflatten(history, batch)
 
 
 class QGPISEM(Solver):
@@ -161,15 +170,16 @@ class QGPISEM(Solver):
             return fused.maximise_sum_rate(
                 system, h, self.tolerance, self.max_iterations, self.start == "rzf", self._quantization_aware
             )
-        return solve(self._design, system, h)
+        return self._solve_in_torch(system, h)
 
-    def _design(self, link: Link, floors: Floors) -> Design:
+    def _solve(self, problem: Problem) -> Solution:
+        link = problem.link
         believed = link if self._quantization_aware else without_quantization(link)
         v = _start_direction(believed, self.start)
         design = dinkelbach.maximise_sum_rate(believed, self.tolerance, self.max_iterations, v)
-        if self._quantization_aware:
-            return design
-        return design._replace(u=unit_norm(design.u * link.dac_gain.sqrt()[..., None]))
+        if not self._quantization_aware:
+            design = design._replace(u=unit_norm(design.u * link.dac_gain.sqrt()[..., None]))
+        return conclude(problem, design)
 
 
 class GPISEM(QGPISEM):

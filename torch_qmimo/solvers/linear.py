@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link, without_quantization
 from torch_qmimo.model.system import System
-from torch_qmimo.model.tensors import abs2, or_one, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Design, Floors, Solver, fixed_effort, widened
+from torch_qmimo.model.tensors import abs2, inverse_root, unit_columns, unit_norm
+from torch_qmimo.solvers.base import Problem, Solution, Solver, conclude, fixed_effort, widened
 from torch_qmimo.solvers.woodbury import mmse_beams, noise_weights
 
 
@@ -31,7 +31,7 @@ def zero_forcing_beams(link: Link) -> Tensor:
     deviation = noise_weights(link, equal_loads(link)).sqrt()
     whitened = link.gain * deviation[..., None, :]
     # Unit rows keep the rank cut-off from mistaking a weak user for a dependent one.
-    scale = or_one(abs2(whitened).sum(-1, keepdim=True)).rsqrt()
+    scale = inverse_root(abs2(whitened).sum(-1, keepdim=True))
     beams = deviation[..., None] * torch.linalg.pinv(whitened * scale) * scale.mT
     # The SVD leaves rounding noise where a user or an antenna has no channel at all.
     heard = link.gain.mT != 0
@@ -55,13 +55,14 @@ class LinearPrecoder(Solver):
     def _beams(self, link: Link) -> Tensor:
         raise NotImplementedError
 
-    def _design(self, link: Link, floors: Floors) -> Design:
+    def _solve(self, problem: Problem) -> Solution:
+        link = problem.link
         beams = self._beams(link if self._quantization_aware else without_quantization(link))
         if self.normalization == "column":
             beams = unit_columns(beams)
         if not self._quantization_aware:
             beams = beams * link.dac_gain.sqrt()[..., None]
-        return fixed_effort(unit_norm(beams))
+        return conclude(problem, fixed_effort(unit_norm(beams)))
 
 
 class MRT(LinearPrecoder):

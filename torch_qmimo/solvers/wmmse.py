@@ -9,7 +9,7 @@ from torch_qmimo.model.link import Link, user_rates
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import diagonal, or_one, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Design, Floors, Solver, widened
+from torch_qmimo.solvers.base import Design, Problem, Solution, Solver, conclude, widened
 from torch_qmimo.solvers.batching import iterate
 from torch_qmimo.solvers.direction import Direction, observe
 from torch_qmimo.solvers.linear import regularised_beams
@@ -48,14 +48,14 @@ class QWMMSE(Solver):
         self.tolerance = tolerance
         self.max_iterations = max_iterations
 
-    def _design(self, link: Link, floors: Floors) -> Design:
+    def _solve(self, problem: Problem) -> Solution:
         def step(link: Link, old: _Iterate) -> tuple[_Iterate, Tensor]:
             new = observe(link, wmmse_step(link, old.direction))
             before, after = (user_rates(x.reception).sum(-1) for x in (old.direction, new))
             return _Iterate(new, old.steps + 1), after - before <= self.tolerance * after
 
-        link = widened(link)
+        link = widened(problem.link)
         start = observe(link, unit_norm(unit_columns(regularised_beams(link))))
         steps = torch.zeros_like(link.fixed_power, dtype=torch.long)
         last, converged = iterate(step, link, _Iterate(start, steps), self.max_iterations)
-        return Design(last.direction.v, last.steps, converged)
+        return conclude(problem, Design(last.direction.v, last.steps, converged))

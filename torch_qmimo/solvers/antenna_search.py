@@ -1,0 +1,124 @@
+"""The search over antenna sets behind `MaxEE`.
+
+Closed-form estimates only propose moves. Each proposal is refined and scored with the true objective,
+and the best candidate so far is never given up.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link, circuit_power
+from torch_qmimo.model.tensors import or_one
+from torch_qmimo.solvers.base import Design, Problem
+from torch_qmimo.solvers.batching import choose, iterate
+from torch_qmimo.solvers.fixed_set import Candidate
+from torch_qmimo.solvers.power_step import MIN_TAU
+from torch_qmimo.solvers.single_link import best_single_link
+from torch_qmimo.solvers.uplink import MIN_LOAD, couple, downlink_powers, unit_beams
+
+# The descent goes on until its EE has fallen to this share of the best.
+PATIENCE = 0.97
+# The first and the last refinement decide feasibility and accuracy, so they may take longer.
+LONG_REFINEMENT = 60
+FINAL_TOLERANCE = 1e-6
+
+
+class Effort(NamedTuple):
+    drop_share: float  # of the antennas that are on, the most that one round of the descent drops
+    moves: int  # drops, additions and swaps tried in each round of the local search
+    rounds: int
+    steps: int  # refinement steps for each proposal
+    tolerance: float
+
+
+EFFORTS = {
+    "fast": Effort(drop_share=0.25, moves=0, rounds=0, steps=2, tolerance=1e-3),
+    "balanced": Effort(drop_share=0.2, moves=2, rounds=12, steps=4, tolerance=1e-3),
+    "thorough": Effort(drop_share=0.08, moves=5, rounds=40, steps=10, tolerance=1e-4),
+}
+
+
+class Routines(NamedTuple):
+    """`fixed_set.refine` and `fixed_set.antenna_worth`, or their fused twins."""
+
+    refine: Callable[[Problem, Tensor, Tensor, int, float], Candidate]
+    antenna_worth: Callable[[Link, Candidate], Tensor]
+
+
+def better_of(best: Candidate, new: Candidate) -> Candidate:
+    """The higher score, with the steps that both took."""
+    return choose(new.score > best.score, new, best)._replace(steps=best.steps + new.steps)
+
+
+class AntennaSearch(NamedTuple):
+    effort: Effort
+    routines: Routines
+
+    def run(self, problem: Problem) -> Design:
+        link = problem.link
+        users, antennas = link.gain.shape[-2:]
+        everything = torch.ones_like(link.dac_gain, dtype=torch.bool)
+        tau = (circuit_power(link, everything) / link.amplifier_power).clamp(MIN_TAU, 1)
+        loads = tau[:, None].expand(-1, users) / users
+        best = self.routines.refine(problem, everything, loads, LONG_REFINEMENT, self.effort.tolerance)
+        (_, best), _ = iterate(self.descend, problem, (best, best), antennas)
+
+        pair, tau = best_single_link(link, best.score.clamp_min(0))
+        loads = tau[:, None] * pair.any(-2).to(tau.dtype).clamp_min(MIN_LOAD)
+        best = better_of(best, self.refine(problem, pair.any(-1), loads))
+
+        converged = everything[:, 0]
+        if self.effort.rounds:
+            best, converged = iterate(self.try_neighbours, problem, best, self.effort.rounds)
+        best = better_of(
+            best, self.routines.refine(problem, best.active, best.loads, LONG_REFINEMENT, FINAL_TOLERANCE)
+        )
+        beams = unit_beams(link, best.active, best.loads)
+        powers = downlink_powers(couple(link, beams), best.loads)
+        powers = powers / powers.sum(-1, keepdim=True).clamp_min(1)
+        return Design(beams * powers.sqrt()[:, None], best.steps, converged)
+
+    def refine(self, problem: Problem, active: Tensor, loads: Tensor) -> Candidate:
+        return self.routines.refine(problem, active, loads, self.effort.steps, self.effort.tolerance)
+
+    def descend(
+        self, problem: Problem, state: tuple[Candidate, Candidate]
+    ) -> tuple[tuple[Candidate, Candidate], Tensor]:
+        """Drops the antennas that are worth least for their watts: one, or several that do not pay."""
+        current, best = state
+        payback = self.routines.antenna_worth(problem.link, current) / or_one(problem.link.antenna_power)
+        payback = payback.masked_fill(~current.active, torch.inf)
+        count = current.active.sum(-1)
+        dropped = (count * self.effort.drop_share).long().minimum((payback < 1).sum(-1))
+        dropped = dropped.clamp_min(1).minimum(count - 1)
+        order = payback.argsort(stable=True)
+        stays = torch.arange(order.shape[-1], device=order.device) >= dropped[:, None]
+        new = self.refine(
+            problem, current.active & torch.empty_like(stays).scatter(1, order, stays), current.loads
+        )
+        best = better_of(best, new)
+        return (new, best), (count - dropped <= 1) | (new.score <= PATIENCE * best.score.clamp_min(0))
+
+    def try_neighbours(self, problem: Problem, start: Candidate) -> tuple[Candidate, Tensor]:
+        """Tries the most promising drops, additions, and additions followed by a drop."""
+
+        def surplus(candidate: Candidate) -> Tensor:
+            return self.routines.antenna_worth(problem.link, candidate) - problem.link.antenna_power
+
+        index = torch.arange(start.active.shape[-1], device=start.active.device)
+        moves = min(self.effort.moves, len(index))
+        estimate = surplus(start)
+        additions = estimate.masked_fill(start.active, -torch.inf).topk(moves).indices
+        drops = estimate.masked_fill(~start.active, torch.inf).topk(moves, largest=False).indices
+        best = start
+        for addition, drop in zip(additions.T, drops.T, strict=True):
+            smaller = self.refine(problem, start.active & (index != drop[:, None]), start.loads)
+            larger = self.refine(problem, start.active | (index == addition[:, None]), start.loads)
+            replaced = surplus(larger).masked_fill(~start.active, torch.inf).argmin(-1, keepdim=True)
+            swapped = self.refine(problem, larger.active & (index != replaced), larger.loads)
+            for candidate in (smaller, larger, swapped):
+                best = better_of(best, candidate)
+        return best, (best.active == start.active).all(-1)

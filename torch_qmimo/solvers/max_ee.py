@@ -1,0 +1,79 @@
+"""The best EE subject to rate floors, without training."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, store
+from torch_qmimo.model.system import System
+from torch_qmimo.solvers import fixed_set
+from torch_qmimo.solvers.antenna_search import EFFORTS, AntennaSearch, Routines
+from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
+from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor, conclude, widened
+
+
+class MaxEE(Solver):
+    """Chooses antennas, precoder and power against the true EE, subject to rate floors.
+
+    Where the floors cannot be met, `feasible` is false and the result is the nearest found: the largest
+    common share of the users' floors, or with those met, the highest sum rate. `w` has no gradient.
+    The reported figures have that of the objective at this `w`.
+
+    Args:
+        min_sum_rate: `[...]`, in bit/s/Hz.
+        min_user_rate: `[..., K]`, in bit/s/Hz.
+        effort: `"fast"` only drops antennas. `"balanced"` also adds and swaps them, and `"thorough"`
+            tries more of each.
+        backend: as for `QGPIEEM`.
+
+    >>> import torch_qmimo as qm
+    >>> h, system = qm.Scenario(antennas=16, users=4, snr_db=10).sample(2)
+    >>> MaxEE(system, min_user_rate=1.0)(h).users_served
+    tensor([4, 4])
+    """
+
+    min_sum_rate: Setting | None
+    min_user_rate: Setting | None
+
+    def __init__(
+        self,
+        system: System,
+        min_sum_rate: Value | None = None,
+        min_user_rate: Value | None = None,
+        *,
+        effort: Literal["fast", "balanced", "thorough"] = "balanced",
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__(system)
+        store(self, "min_sum_rate", min_sum_rate, NOT_NEGATIVE)
+        store(self, "min_user_rate", min_user_rate, NOT_NEGATIVE)
+        if effort not in EFFORTS:
+            raise ValueError(f"effort must be one of {', '.join(EFFORTS)}, got {effort!r}")
+        self.effort = effort
+        self.backend = check_backend(backend)
+
+    def forward(
+        self,
+        h: Tensor,
+        *,
+        system: System | None = None,
+        min_sum_rate: Value | None = None,
+        min_user_rate: Value | None = None,
+    ) -> Solution:
+        return self._solve_in_torch(
+            self._system(system),
+            as_channel(h),
+            choose_floor("min_sum_rate", min_sum_rate, self.min_sum_rate),
+            choose_floor("min_user_rate", min_user_rate, self.min_user_rate),
+        )
+
+    def _solve(self, problem: Problem) -> Solution:
+        with torch.no_grad():
+            routines = Routines(fixed_set.refine, fixed_set.antenna_worth)
+            if use_fused(self.backend, problem.link.gain):
+                from torch_qmimo.solvers import fused
+
+                routines = Routines(fused.refine, fused.antenna_worth)
+            design = AntennaSearch(EFFORTS[self.effort], routines).run(widened(problem))
+        return conclude(problem, design)
