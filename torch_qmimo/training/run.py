@@ -1,0 +1,130 @@
+"""A training run in a folder: config in; metrics, a state to resume from and weights out."""
+
+import json
+import pickle
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+from tqdm import tqdm
+
+from torch_qmimo.files.atomic import atomic_path
+from torch_qmimo.training.data import ChannelData
+from torch_qmimo.training.module import UnrolledTraining
+
+CONFIG_VERSION = 1
+# A run resumes only if these sections are unchanged. The trainer's may change: more epochs, other devices.
+FIXED_SECTIONS = ("model", "data")
+
+
+class _Parser(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--version", type=int, default=CONFIG_VERSION, help="of the config format")
+
+
+class _Report(Callback):
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and not trainer.sanity_checking:
+            metrics = trainer.callback_metrics
+
+            def describe(name: str) -> str:
+                return "EE {:.2f}, sum SE {:.2f}, users {:.1f}".format(
+                    *(metrics[f"{name}_{part}"] for part in ("ee", "se", "users"))
+                )
+
+            tqdm.write(
+                f"step {trainer.global_step}: {describe('val')}, floors met {metrics['val_floors_met']:.1%}"
+                f" | Q-GPI-EEM: {describe('classical')}"
+            )
+
+
+def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
+    """Trains as LightningCLI's `arguments` say, or resumes the run in `out`.
+
+    Returns the exported weights, on the process that wrote them.
+    """
+    state, weights = out / "last.ckpt", out / "weights.json"
+    defaults = {
+        "max_epochs": 5,
+        "accelerator": "cpu",
+        "devices": 1,
+        "gradient_clip_val": 0.3,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 10,
+        "enable_model_summary": False,
+        "logger": {"class_path": _class_path(CSVLogger), "init_args": {"save_dir": str(out), "name": "logs"}},
+        "callbacks": [_Report(), ModelCheckpoint(out, state.stem, enable_version_counter=False)],
+    }
+    with warnings.catch_warnings():
+        for harmless in (
+            "LightningCLI's args",
+            ".*many workers",
+            ".*exists and is not empty",
+            ".*logging interval",
+        ):
+            warnings.filterwarnings("ignore", harmless)
+        cli = _Parser(
+            UnrolledTraining,
+            ChannelData,
+            args=list(arguments),
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=0,
+            trainer_defaults=defaults,
+            auto_configure_optimizers=False,
+            parser_kwargs={"prog": "qmimo train", "exit_on_error": False},
+        )
+        if cli.config["version"] != CONFIG_VERSION:
+            raise ValueError(
+                f"the config has version {cli.config['version']}; this release reads {CONFIG_VERSION}"
+            )
+        config = _effective_config(cli)
+        if cli.trainer.is_global_zero:
+            _record(config, out / "config.yaml", resuming=state.exists())
+        try:
+            cli.trainer.fit(
+                cli.model, cli.datamodule, ckpt_path=state if state.exists() else None, weights_only=True
+            )
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ValueError(f"{state} is damaged or holds more than weights, and was not loaded") from error
+    if not cli.trainer.is_global_zero:
+        return None
+    record = {
+        "command": command,
+        "seed": cli.datamodule.seed,
+        "steps": cli.trainer.global_step,
+        "config": config,
+    }
+    cli.model.layer.save(weights, json.loads(json.dumps(record, default=str)))
+    return weights
+
+
+def _effective_config(cli: LightningCLI) -> dict[str, Any]:
+    """Every setting of ours, and those of Lightning that were changed."""
+    changed = yaml.safe_load(cli.parser.dump(cli.config, skip_default=True)) or {}
+    everything = yaml.safe_load(cli.parser.dump(cli.config))
+    return {
+        "version": CONFIG_VERSION,
+        **changed,
+        **{section: everything[section] for section in FIXED_SECTIONS},
+    }
+
+
+def _class_path(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__name__}"
+
+
+def _record(config: dict[str, Any], path: Path, resuming: bool) -> None:
+    if resuming and path.exists():
+        earlier = yaml.safe_load(path.read_text(encoding="utf-8"))
+        for section in FIXED_SECTIONS:
+            if earlier.get(section) != config.get(section):
+                raise ValueError(f"{path.parent} holds a run with another `{section}`; choose another --out")
+    with atomic_path(path) as temporary:
+        temporary.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
