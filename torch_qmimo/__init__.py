@@ -18,6 +18,7 @@ _EXPORTS = {
     "model.converters": ["AQNMADC", "AQNMDAC"],
     "model.objectives": ["EnergyEfficiency", "SpectralEfficiency"],
     "model.power": ["PowerModel"],
+    "model.quantizers": ["LloydMaxQuantizer", "UniformQuantizer"],
     "model.system": ["System"],
     "scenarios": ["Scenario"],
     "solvers.base": ["Solution"],
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
     from torch_qmimo.model.objectives import EnergyEfficiency as EnergyEfficiency
     from torch_qmimo.model.objectives import SpectralEfficiency as SpectralEfficiency
     from torch_qmimo.model.power import PowerModel as PowerModel
+    from torch_qmimo.model.quantizers import LloydMaxQuantizer as LloydMaxQuantizer
+    from torch_qmimo.model.quantizers import UniformQuantizer as UniformQuantizer
     from torch_qmimo.model.system import System as System
     from torch_qmimo.scenarios import Scenario as Scenario
     from torch_qmimo.solvers.base import Solution as Solution

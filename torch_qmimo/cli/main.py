@@ -1,7 +1,6 @@
 """Parses the command line and turns expected failures into one line and a non-zero exit."""
 
 import argparse
-import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -37,7 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.overrides = unknown
     elif unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    logging.basicConfig(format="%(message)s")
     try:
         command.run(args)
     except (ValueError, OSError) as error:

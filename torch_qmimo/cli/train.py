@@ -1,6 +1,7 @@
 """`qmimo train`: trains the unrolled solver from a YAML config."""
 
 import argparse
+import logging
 import shlex
 from pathlib import Path
 
@@ -26,6 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from torch_qmimo.training.run import train
 
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     arguments = list(args.overrides)
     if args.config is not None:
         if not args.config.is_file():

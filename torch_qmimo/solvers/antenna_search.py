@@ -4,20 +4,19 @@ Closed-form estimates only propose moves. Each proposal is refined and scored wi
 and the best candidate so far is never given up.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link, circuit_power
+from torch_qmimo.model.link import circuit_power
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.solvers.base import Design, Problem
 from torch_qmimo.solvers.batching import choose, iterate
-from torch_qmimo.solvers.fixed_set import Candidate
+from torch_qmimo.solvers.fixed_set import Candidate, antenna_worth, refine
 from torch_qmimo.solvers.power_step import MIN_TAU
 from torch_qmimo.solvers.single_link import best_single_link
-from torch_qmimo.solvers.uplink import MIN_LOAD, couple, downlink_powers, unit_beams
+from torch_qmimo.solvers.uplink import MIN_LOAD, Uplink, couple, downlink_powers, unit_beams
 
 # The descent goes on until its EE has fallen to this share of the best.
 PATIENCE = 0.97
@@ -41,13 +40,6 @@ EFFORTS = {
 }
 
 
-class Routines(NamedTuple):
-    """`fixed_set.refine` and `fixed_set.antenna_worth`, or their fused twins."""
-
-    refine: Callable[[Problem, Tensor, Tensor, int, float], Candidate]
-    antenna_worth: Callable[[Link, Candidate], Tensor]
-
-
 def better_of(best: Candidate, new: Candidate) -> Candidate:
     """The higher score, with the steps that both took."""
     return choose(new.score > best.score, new, best)._replace(steps=best.steps + new.steps)
@@ -55,7 +47,7 @@ def better_of(best: Candidate, new: Candidate) -> Candidate:
 
 class AntennaSearch(NamedTuple):
     effort: Effort
-    routines: Routines
+    uplink: Uplink
 
     def run(self, problem: Problem) -> Design:
         link = problem.link
@@ -63,40 +55,40 @@ class AntennaSearch(NamedTuple):
         everything = torch.ones_like(link.dac_gain, dtype=torch.bool)
         tau = (circuit_power(link, everything) / link.amplifier_power).clamp(MIN_TAU, 1)
         loads = tau[:, None].expand(-1, users) / users
-        best = self.routines.refine(problem, everything, loads, LONG_REFINEMENT, self.effort.tolerance)
+        best = refine(self.uplink, problem, everything, loads, LONG_REFINEMENT, self.effort.tolerance)
         (_, best), _ = iterate(self.descend, problem, (best, best), antennas)
 
         pair, tau = best_single_link(link, best.score.clamp_min(0))
         loads = tau[:, None] * pair.any(-2).to(tau.dtype).clamp_min(MIN_LOAD)
-        best = better_of(best, self.refine(problem, pair.any(-1), loads))
+        best = better_of(best, self.try_set(problem, pair.any(-1), loads))
 
         converged = everything[:, 0]
         if self.effort.rounds:
             best, converged = iterate(self.try_neighbours, problem, best, self.effort.rounds)
         best = better_of(
-            best, self.routines.refine(problem, best.active, best.loads, LONG_REFINEMENT, FINAL_TOLERANCE)
+            best, refine(self.uplink, problem, best.active, best.loads, LONG_REFINEMENT, FINAL_TOLERANCE)
         )
         beams = unit_beams(link, best.active, best.loads)
         powers = downlink_powers(couple(link, beams), best.loads)
         powers = powers / powers.sum(-1, keepdim=True).clamp_min(1)
         return Design(beams * powers.sqrt()[:, None], best.steps, converged)
 
-    def refine(self, problem: Problem, active: Tensor, loads: Tensor) -> Candidate:
-        return self.routines.refine(problem, active, loads, self.effort.steps, self.effort.tolerance)
+    def try_set(self, problem: Problem, active: Tensor, loads: Tensor) -> Candidate:
+        return refine(self.uplink, problem, active, loads, self.effort.steps, self.effort.tolerance)
 
     def descend(
         self, problem: Problem, state: tuple[Candidate, Candidate]
     ) -> tuple[tuple[Candidate, Candidate], Tensor]:
         """Drops the antennas that are worth least for their watts: one, or several that do not pay."""
         current, best = state
-        payback = self.routines.antenna_worth(problem.link, current) / or_one(problem.link.antenna_power)
+        payback = antenna_worth(self.uplink, problem.link, current) / or_one(problem.link.antenna_power)
         payback = payback.masked_fill(~current.active, torch.inf)
         count = current.active.sum(-1)
         dropped = (count * self.effort.drop_share).long().minimum((payback < 1).sum(-1))
         dropped = dropped.clamp_min(1).minimum(count - 1)
         order = payback.argsort(stable=True)
         stays = torch.arange(order.shape[-1], device=order.device) >= dropped[:, None]
-        new = self.refine(
+        new = self.try_set(
             problem, current.active & torch.empty_like(stays).scatter(1, order, stays), current.loads
         )
         best = better_of(best, new)
@@ -106,7 +98,7 @@ class AntennaSearch(NamedTuple):
         """Tries the most promising drops, additions, and additions followed by a drop."""
 
         def surplus(candidate: Candidate) -> Tensor:
-            return self.routines.antenna_worth(problem.link, candidate) - problem.link.antenna_power
+            return antenna_worth(self.uplink, problem.link, candidate) - problem.link.antenna_power
 
         index = torch.arange(start.active.shape[-1], device=start.active.device)
         moves = min(self.effort.moves, len(index))
@@ -115,10 +107,10 @@ class AntennaSearch(NamedTuple):
         drops = estimate.masked_fill(~start.active, torch.inf).topk(moves, largest=False).indices
         best = start
         for addition, drop in zip(additions.T, drops.T, strict=True):
-            smaller = self.refine(problem, start.active & (index != drop[:, None]), start.loads)
-            larger = self.refine(problem, start.active | (index == addition[:, None]), start.loads)
+            smaller = self.try_set(problem, start.active & (index != drop[:, None]), start.loads)
+            larger = self.try_set(problem, start.active | (index == addition[:, None]), start.loads)
             replaced = surplus(larger).masked_fill(~start.active, torch.inf).argmin(-1, keepdim=True)
-            swapped = self.refine(problem, larger.active & (index != replaced), larger.loads)
+            swapped = self.try_set(problem, larger.active & (index != replaced), larger.loads)
             for candidate in (smaller, larger, swapped):
                 best = better_of(best, candidate)
         return best, (best.active == start.active).all(-1)

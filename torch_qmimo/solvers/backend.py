@@ -6,10 +6,11 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 Backend = Literal["auto", "torch", "fused"]
 
-HAVE_NUMBA = False and find_spec("numba") is not None
+HAVE_NUMBA = find_spec("numba") is not None
 
 
 def check_backend(backend: Backend) -> Backend:
@@ -31,6 +32,12 @@ def use_fused(backend: Backend, h: Tensor, *inputs: object) -> bool:
 def _obstacle(h: Tensor, inputs: Iterable[object]) -> str | None:
     if torch.compiler.is_compiling():
         return "torch.compile traces the torch path"
+    if (
+        torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+    ):
+        return "a trace or a function transform follows torch operations only"
     if not HAVE_NUMBA:
         return "Numba is missing; install the 'fast' extra"
     if not h.is_cpu:

@@ -86,7 +86,7 @@ class Controller(nn.Module):
         hidden = squash(
             torch.stack(features, -1) @ self.input_weight.to(rate) + self.hidden_bias[layer].to(rate)
         )
-        output_weight = OUTPUT_SCALE * (self.shared_weight + self.layer_weight[layer]).to(rate)
+        output_weight = OUTPUT_SCALE * (self.shared_weight.to(rate) + self.layer_weight[layer].to(rate))
         x = squash((hidden @ output_weight + self.output_bias[layer].to(rate)) / 2).unbind(-1)
         # Where a floor holds τ up, rate is worth more than EE says, and at the budget's end more still.
         mu = torch.minimum(efficiency, marginal_efficiency) * (1 - pressure) / 2

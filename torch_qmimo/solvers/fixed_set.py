@@ -12,10 +12,8 @@ from torch_qmimo.solvers.base import Problem
 from torch_qmimo.solvers.batching import choose, iterate
 from torch_qmimo.solvers.power_step import rate_slope
 from torch_qmimo.solvers.uplink import (
-    couple,
+    Uplink,
     downlink_powers,
-    rates_of_antennas,
-    unit_beams,
     uplink_interference,
 )
 
@@ -33,13 +31,15 @@ class _Progress(NamedTuple):
     steps: Tensor
 
 
-def refine(problem: Problem, active: Tensor, loads: Tensor, limit: int, tolerance: float) -> Candidate:
+def refine(
+    uplink: Uplink, problem: Problem, active: Tensor, loads: Tensor, limit: int, tolerance: float
+) -> Candidate:
     """Alternates MMSE beams and power control until the score settles, and keeps the best iterate."""
 
     def step(context: tuple[Problem, Tensor], progress: _Progress) -> tuple[_Progress, Tensor]:
         (link, floors), active = context
         last, best, steps = progress
-        coupling = couple(link, unit_beams(link, active, last.loads))
+        coupling = uplink.mmse_coupling(link, active, last.loads)
         new = allocate(coupling, last.loads, circuit_power(link, active), link.amplifier_power, floors)
         # A missed floor has a score near −1 or −2, and must not look settled while it still closes in.
         settled = (new.score - last.score).abs() <= tolerance * torch.where(new.score < 0, 0.01, new.score)
@@ -51,10 +51,10 @@ def refine(problem: Problem, active: Tensor, loads: Tensor, limit: int, toleranc
     return Candidate(active, best.loads, best.score, steps)
 
 
-def antenna_worth(link: Link, candidate: Candidate) -> Tensor:
+def antenna_worth(uplink: Uplink, link: Link, candidate: Candidate) -> Tensor:
     """The amplifier watts that each antenna saves, or would save, at unchanged rates, `[B, N]`."""
     active, loads, score, _ = candidate
-    coupling = couple(link, unit_beams(link, active, loads))
+    coupling = uplink.mmse_coupling(link, active, loads)
     interference = uplink_interference(coupling, loads)
     signal = coupling.signal * loads
     # By duality, the downlink powers are the prices of the users' SINRs.
@@ -65,4 +65,4 @@ def antenna_worth(link: Link, candidate: Candidate) -> Tensor:
     slope = rate_slope(Reception(signal, interference - 1), torch.ones_like(tau)) / tau
     # At the end of the budget, power is worth the rate that it would buy.
     watts_per_tau = torch.maximum(link.amplifier_power, torch.where(score > 0, slope / or_one(score), 0))
-    return watts_per_tau[:, None] * matvec(rates_of_antennas(link, active, loads), tau_per_rate)
+    return watts_per_tau[:, None] * matvec(uplink.rates_of_antennas(link, active, loads), tau_per_rate)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, store
 from torch_qmimo.model.system import System
-from torch_qmimo.solvers import fixed_set
-from torch_qmimo.solvers.antenna_search import EFFORTS, AntennaSearch, Routines
+from torch_qmimo.solvers.antenna_search import EFFORTS, AntennaSearch
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
 from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor, conclude, widened
+from torch_qmimo.solvers.uplink import Uplink
 
 
 class MaxEE(Solver):
@@ -70,10 +70,10 @@ class MaxEE(Solver):
 
     def _solve(self, problem: Problem) -> Solution:
         with torch.no_grad():
-            routines = Routines(fixed_set.refine, fixed_set.antenna_worth)
+            uplink = Uplink()
             if use_fused(self.backend, problem.link.gain):
                 from torch_qmimo.solvers import fused
 
-                routines = Routines(fused.refine, fused.antenna_worth)
-            design = AntennaSearch(EFFORTS[self.effort], routines).run(widened(problem))
+                uplink = Uplink(fused.mmse_coupling, fused.rates_of_antennas)
+            design = AntennaSearch(EFFORTS[self.effort], uplink).run(widened(problem))
         return conclude(problem, design)

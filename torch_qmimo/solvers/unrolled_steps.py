@@ -103,7 +103,7 @@ def safeguarded(link: Link, floor: Tensor, result: Finish, fastest: Direction) -
     rescue = finish(link, floor, fastest, torch.ones_like(floor))
     result = choose((result.score < 0) & (rescue.score > result.score), rescue, result)
     pair, tau = best_single_link(link, result.efficiency)
-    single = finish(link, floor, observe(link, pair.to(link.gain.dtype)), tau)
+    single = finish(link, floor, observe(link, unit_norm(link.gain.mH * pair)), tau)
     return choose(single.score > result.score, single, result)
 
 

@@ -4,6 +4,7 @@ Let the users send with powers `loads`, and receive them with MMSE beams. The sa
 same SINRs in the downlink for the same total power, converters included, and no precoder does better.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,10 @@ def couple(link: Link, beams: Tensor) -> Coupling:
     return Coupling((1 - link.adc_distortion) * own, leakage)
 
 
+def mmse_coupling(link: Link, active: Tensor, loads: Tensor) -> Coupling:
+    return couple(link, unit_beams(link, active, loads))
+
+
 def uplink_interference(coupling: Coupling, loads: Tensor) -> Tensor:
     return 1 + vecmat(loads, coupling.leakage)
 
@@ -68,3 +73,10 @@ def rates_of_antennas(link: Link, active: Tensor, loads: Tensor) -> Tensor:
     scale = -sign * weights / (1 + sign * leverage).clamp_min(eps)
     change = scale[..., None] * abs2(response) * (adc_gain * ridge / error)[..., None, :]
     return -sign[..., None] * torch.log1p(change.clamp_min(eps - 1)) / LN2
+
+
+class Uplink(NamedTuple):
+    """The two functions that cost O(NK²), so that the fused path can stand in for them."""
+
+    mmse_coupling: Callable[[Link, Tensor, Tensor], Coupling] = mmse_coupling
+    rates_of_antennas: Callable[[Link, Tensor, Tensor], Tensor] = rates_of_antennas

@@ -67,6 +67,7 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
             ".*many workers",
             ".*exists and is not empty",
             ".*logging interval",
+            ".*LeafSpec",
         ):
             warnings.filterwarnings("ignore", harmless)
         cli = _Parser(
@@ -87,6 +88,8 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
         config = _effective_config(cli)
         if cli.trainer.is_global_zero:
             _record(config, out / "config.yaml", resuming=state.exists())
+            if state.exists():
+                print(f"Resuming from {state}")
         try:
             cli.trainer.fit(
                 cli.model, cli.datamodule, ckpt_path=state if state.exists() else None, weights_only=True

@@ -1,0 +1,223 @@
+"""Mirrors `model/link.py` and `base.conclude`: a sample's way in, its rates and watts, and its way out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_qmimo.model.distortion import IDEAL_BITS
+from torch_qmimo.model.link import LN2
+from torch_qmimo.solvers.base import BUDGET_MARGIN, FLOOR_TOLERANCE
+from torch_qmimo.solvers.fused.maths import abs2, dot, log1p, matmul, or_one, scale, scale_columns, total
+from torch_qmimo.solvers.fused.simd import (
+    Pointer,
+    compiled,
+    epsilon,
+    inlined,
+    lane_sum,
+    load,
+    sqrt,
+    store,
+    width,
+    zeros,
+)
+from torch_qmimo.solvers.fused.workspace import AMPLIFIER, FIXED, Direction, Link, Scratch
+
+# The columns of `Inputs.scalars`, after which comes the sum-rate floor.
+POWER_FIELDS = (
+    "static",
+    "local_oscillator",
+    "low_pass_filter",
+    "mixer",
+    "hybrid",
+    "amplifier_efficiency",
+    "sampling_rate",
+    "dac_power_per_level",
+    "dac_energy_per_bit",
+)
+
+
+class Inputs(NamedTuple):
+    """All but `h` are in double precision, and an axis of length 1 broadcasts."""
+
+    h: np.ndarray  # [B, K, N]
+    dac_bits: np.ndarray  # [B, N]
+    adc_bits: np.ndarray  # [B, K]
+    noise_power: np.ndarray  # [B, K]
+    scalars: np.ndarray  # [B, ...]: max_power, POWER_FIELDS, min_sum_rate
+    spline: np.ndarray
+
+
+class Outputs(NamedTuple):
+    w: np.ndarray
+    active: np.ndarray
+    rates: np.ndarray
+    power: np.ndarray
+    energy_efficiency: np.ndarray
+    iterations: np.ndarray
+    converged: np.ndarray
+    feasible: np.ndarray
+
+
+@inlined
+def entry(values: np.ndarray, sample: int, index: int) -> float:
+    return values[min(sample, values.shape[0] - 1), min(index, values.shape[1] - 1)]
+
+
+@inlined
+def floor_of(inputs: Inputs, sample: int) -> float:
+    return entry(inputs.scalars, sample, len(POWER_FIELDS) + 1)
+
+
+@inlined
+def distortion_factor(bits: float, spline: np.ndarray) -> float:
+    row = int(min(bits, len(spline))) - 1
+    t = min(bits, IDEAL_BITS) - (row + 1)
+    return spline[row, 0] * (
+        math.exp(t * (spline[row, 1] + t * (spline[row, 2] + t * spline[row, 3]))) if t else 1.0
+    )
+
+
+@compiled
+def load_link(link: Link, work: Scratch, inputs: Inputs, sample: int, quantized: bool) -> None:
+    """Without `quantized`, the link that a quantization-ignorant design believes in."""
+    h, dac_bits, adc_bits, noise_power, scalars, spline = inputs
+    row = min(sample, len(scalars) - 1)
+    (
+        max_power,
+        static,
+        oscillator,
+        low_pass,
+        mixer,
+        hybrid,
+        efficiency,
+        sampling_rate,
+        per_level,
+        per_bit,
+        _,
+    ) = scalars[row]
+    link.watts[FIXED], link.watts[AMPLIFIER] = static + oscillator, max_power / efficiency
+    amplitude, dac_distortion = work.per_antenna[0], work.per_antenna[1]
+    for n in range(link.antennas):
+        bits = entry(dac_bits, sample, n)
+        dac_distortion[n] = distortion_factor(bits, spline) if quantized else 0.0
+        link.dac_gain[n] = 1 - dac_distortion[n]
+        dac = per_level * math.exp2(bits) + per_bit * sampling_rate * bits if bits < math.inf else 0.0
+        link.antenna_power[n] = 2 * dac + 2 * low_pass + 2 * mixer + hybrid
+    for n in range(0, link.antennas, width(amplitude)):
+        store(amplitude, n, sqrt(load(link.dac_gain, n)))
+    for k in range(link.users):
+        link.adc_distortion[k] = distortion_factor(entry(adc_bits, sample, k), spline) if quantized else 0.0
+        channel = link.channel[k]
+        for n in range(link.antennas):
+            channel[n] = h[sample, k, n].conjugate()
+        scale(channel, math.sqrt(max_power / entry(noise_power, sample, k)), link.antennas, channel)
+        for n in range(0, link.antennas, width(amplitude)):
+            store(link.distortion[k], n, abs2(channel, n) * load(dac_distortion, n))
+    scale_columns(link.channel, amplitude, link.users, link.antennas, link.channel)
+    transpose_channel(link)
+
+
+@inlined
+def transpose_channel(link: Link) -> None:
+    for n in range(link.antennas):
+        for k in range(link.users):
+            link.gain[n][k] = link.channel[k][n].conjugate()
+
+
+@compiled
+def row_power(link: Link, direction: Direction) -> None:
+    for n in range(0, link.antennas, width(direction.rows)):
+        power = zeros(direction.rows)
+        for k in range(link.users):
+            power += abs2(direction.v[k], n)
+        store(direction.rows, n, power)
+
+
+@compiled
+def unit_norm(link: Link, direction: Direction) -> None:
+    """Also leaves `rows` up to date."""
+    row_power(link, direction)
+    share = 1 / or_one(total(direction.rows, link.antennas))
+    scale(direction.rows, share, link.antennas, direction.rows)
+    for k in range(link.users):
+        scale(direction.v[k], math.sqrt(share), link.antennas, direction.v[k])
+
+
+@compiled
+def unit_columns(link: Link, direction: Direction) -> None:
+    for k in range(link.users):
+        v = direction.v[k]
+        scale(v, 1 / math.sqrt(or_one(dot(v, v, link.antennas))), link.antennas, v)
+
+
+@compiled
+def observe(link: Link, work: Scratch, direction: Direction) -> None:
+    """Fills in the streams and the reception, from `v` and `rows`."""
+    v, streams, rows, signal, leakage = direction
+    matmul(v, link.gain, link.users, link.antennas, link.users, streams, False)
+    for k in range(link.users):
+        leakage[k] = dot(link.distortion[k], rows, link.antennas)
+    for k in range(0, link.users, width(signal)):
+        own = others = zeros(signal)
+        for stream in range(link.users):
+            power, is_own = abs2(streams[stream], k), abs2(work.identity[stream], k)
+            own, others = own + power * is_own, others + power * (1 - is_own)
+        distortion = load(link.adc_distortion, k)
+        store(signal, k, (1 - distortion) * own)
+        store(leakage, k, others + distortion * own + load(leakage, k))
+
+
+@compiled
+def user_rates(link: Link, direction: Direction, tau: float, rates: Pointer) -> float:
+    """Writes each user's rate, and returns their sum."""
+    for k in range(0, link.users, width(rates)):
+        store(rates, k, log1p(load(direction.signal, k) / (load(direction.leakage, k) + 1 / tau)) * (1 / LN2))
+    return total(rates, link.users)
+
+
+@compiled
+def smooth_circuit_power(link: Link, rows: Pointer, rho: float) -> float:
+    watts = zeros(rows)
+    for n in range(0, link.antennas, width(rows)):
+        watts += load(link.antenna_power, n) * log1p(load(rows, n) / (load(link.dac_gain, n) * rho))
+    return link.watts[FIXED] + lane_sum(watts) / math.log1p(1 / rho)
+
+
+@compiled
+def circuit_power(link: Link, on: Pointer) -> float:
+    """With the antennas where `on` is positive."""
+    watts = zeros(on)
+    for n in range(0, link.antennas, width(on)):
+        watts += load(link.antenna_power, n) * (load(on, n) > 0)
+    return link.watts[FIXED] + lane_sum(watts)
+
+
+@compiled
+def conclude(
+    link: Link, work: Scratch, direction: Direction, tau: float, floor: float, out: Outputs, sample: int
+) -> None:
+    """Writes `w = √τ·v/√α` and its true figures."""
+    factors, rates = work.per_antenna[0], work.per_user[0]
+    amplitude = math.sqrt(tau) * (1 - BUDGET_MARGIN * epsilon(zeros(factors)))
+    row_power(link, direction)
+    observe(link, work, direction)
+    for n in range(0, link.antennas, width(factors)):
+        store(factors, n, amplitude / sqrt(load(link.dac_gain, n)))
+    scale_columns(direction.v, factors, link.users, link.antennas, work.whitened)
+    w, active = out.w, out.active
+    for n in range(link.antennas):
+        on = False
+        for k in range(link.users):
+            value = work.whitened[k][n]
+            w[sample, n, k] = value
+            on |= (value.real != 0) | (value.imag != 0)
+        active[sample, n] = on
+        factors[n] = 1.0 if on else 0.0
+    rate = user_rates(link, direction, amplitude**2, rates)
+    for k in range(link.users):
+        out.rates[sample, k] = rates[k]
+    radiated = amplitude**2 * total(direction.rows, link.antennas)
+    out.power[sample] = power = circuit_power(link, factors) + link.watts[AMPLIFIER] * radiated
+    out.energy_efficiency[sample] = rate / or_one(power)
+    out.feasible[sample] = rate >= floor * (1 - FLOOR_TOLERANCE)

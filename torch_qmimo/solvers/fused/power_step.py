@@ -1,0 +1,88 @@
+"""Mirrors `solvers/power_step.py`."""
+
+import math
+
+from torch_qmimo.model.link import LN2
+from torch_qmimo.solvers.fused.maths import log1p, or_one
+from torch_qmimo.solvers.fused.simd import (
+    Vector,
+    compiled,
+    inlined,
+    lane_sum,
+    load,
+    maximum,
+    sqrt,
+    width,
+    zeros,
+)
+from torch_qmimo.solvers.fused.workspace import AMPLIFIER, Direction, Link
+from torch_qmimo.solvers.power_step import ARMIJO_SLOPE, HALVING_BITS, MAX_LOG_STEP, MIN_TAU
+
+TINY = 1e-30
+
+
+@compiled
+def rate_slope(link: Link, direction: Direction, tau: float) -> float:
+    slope = zeros(direction.signal)
+    for k in range(0, link.users, width(direction.signal)):
+        signal, interference = load(direction.signal, k), 1 + tau * load(direction.leakage, k)
+        slope += signal / (interference + tau * signal) / interference
+    return lane_sum(slope) / LN2
+
+
+@inlined
+def rate_change(link: Link, direction: Direction, tau: float, new_tau: float) -> float:
+    change = zeros(direction.signal)
+    for k in range(0, link.users, width(direction.signal)):
+        signal, leakage = load(direction.signal, k), load(direction.leakage, k)
+        ratio = signal / (1 + tau * (signal + leakage)) * (new_tau - tau) / (1 + new_tau * leakage)
+        change += log1p(maximum(ratio, -1))
+    return lane_sum(change) / LN2
+
+
+@compiled
+def gradient_step(
+    link: Link, direction: Direction, tau: float, price: float, step_size: float, min_tau: float
+) -> float:
+    gradient = rate_slope(link, direction, tau) - price
+    step = step_size * gradient
+    for bit in range(HALVING_BITS - 1, -1, -1):
+        shrink = 1 / (1 << ((1 << bit) - 1))
+        trial = min(max(tau + step * shrink, min_tau), 1.0)
+        if not rate_change(link, direction, tau, trial) >= (price + ARMIJO_SLOPE * gradient) * (trial - tau):
+            step *= shrink / 2
+    return min(max(tau + step, min_tau), 1.0)
+
+
+@compiled
+def efficient_power_step(
+    link: Link, direction: Direction, tau: float, circuit: float, floor: float, step_size: float
+) -> float:
+    rates = slopes = bends = zeros(direction.signal)
+    for k in range(0, link.users, width(direction.signal)):
+        signal, leakage = tau * load(direction.signal, k), tau * load(direction.leakage, k)
+        per_interference, per_total = 1 / (1 + leakage), 1 / (1 + leakage + signal)
+        own_slopes = signal * per_total * per_interference
+        rates += log1p(signal * per_interference)
+        slopes += own_slopes
+        bends += own_slopes * (leakage * per_interference + (signal + leakage) * per_total)
+    rate, slope, bend = lane_sum(rates) / LN2, lane_sum(slopes) / LN2, lane_sum(bends) / LN2
+    amplifier = link.watts[AMPLIFIER] * tau
+    excess = slope - amplifier / (circuit + amplifier) * rate
+    step = step_size * excess / or_one(max(bend, abs(excess) / MAX_LOG_STEP))
+    if floor > 0:
+        shortfall = rate * math.log(floor / or_one(rate))
+        step = max(step, shortfall / or_one(max(slope, abs(shortfall) / MAX_LOG_STEP)))
+    return min(max(tau * math.exp(step), MIN_TAU), 1.0)
+
+
+@inlined
+def water_fill(signal: Vector, leakage: Vector, price: float) -> Vector:
+    surplus = maximum(signal * (1 / or_one(price)) - 1, 0)
+    inverse = 1 / maximum(signal + 2 * leakage, TINY)
+    return (
+        2
+        * surplus
+        * inverse
+        / (1 + sqrt(1 + 4 * surplus * ((signal + leakage) * inverse) * (leakage * inverse)))
+    )

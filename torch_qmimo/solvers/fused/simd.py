@@ -1,0 +1,271 @@
+"""Teaches Numba explicit SIMD vectors and bare pointers.
+
+The loops here are a few vectors long, too short for LLVM's auto-vectoriser to pay off, and Numba's
+arrays are too heavy to pass between small functions. A vector loaded from complex data holds real
+and imaginary parts in turn. Nothing checks bounds: `workspace.py` pads every row to whole vectors.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+# Names for annotations. Inside compiled code they have the Numba types below.
+Vector = Pointer = Matrix = Any
+
+VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
+INT32 = ir.IntType(32)
+
+compiled = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+class VectorType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = getattr(dtype, "underlying_float", dtype)
+        self.lanes = 8 * VECTOR_BYTES // self.dtype.bitwidth
+        self.llvm = ir.VectorType(
+            ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes
+        )
+        super().__init__(f"Vector({self.dtype})")
+
+
+class MatrixType(types.Type):
+    """A pointer and a row stride. `matrix[row]` is a pointer."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.row = types.CPointer(dtype)
+        super().__init__(f"Matrix({dtype})")
+
+
+register_model(VectorType)(lambda manager, vector: models.PrimitiveModel(manager, vector, vector.llvm))
+register_model(MatrixType)(
+    lambda manager, matrix: models.StructModel(
+        manager, matrix, [("data", matrix.row), ("stride", types.intp)]
+    )
+)
+
+
+def _emits(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Callable[..., Any]]:
+    return signature, lambda context, builder, _, values: emit(builder, *values)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, len(order)), order))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType) -> Any:
+    if isinstance(kind, VectorType):
+        return value
+    one = builder.insert_element(
+        vector.llvm(ir.Undefined), context.cast(builder, value, kind, vector.dtype), INT32(0)
+    )
+    return _shuffle(builder, one, one, [0] * vector.lanes)
+
+
+def _address(builder: Any, pointer: Any, index: Any, llvm: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), llvm.as_pointer())
+
+
+def _call(builder: Any, name: str, vector: VectorType, value: Any) -> Any:
+    name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(value.type, [value.type]), name),
+        [value],
+    )
+
+
+def _binary(functions: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Defines `functions` on two vectors, or a vector and a number."""
+
+    def typer(first: Any, second: Any) -> Any:
+        vectors = {kind for kind in (first, second) if isinstance(kind, VectorType)}
+        return vectors.pop() if len(vectors) == 1 else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *x, signature.return_type) for x in operands))
+
+    for function in functions:
+        type_callable(function)(lambda context: typer)
+        for kinds in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
+            lower_builtin(function, *kinds)(lower)
+
+
+def maximum(first: Vector, second: Vector) -> Vector:
+    raise TypeError("only for compiled code")
+
+
+def minimum(first: Vector, second: Vector) -> Vector:
+    raise TypeError("only for compiled code")
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+_binary([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
+_binary([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
+_binary([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
+_binary([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
+_binary([maximum], _larger)
+_binary([minimum], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+# A comparison gives 1 or 0 in each lane.
+_binary([operator.gt], lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), a.type))
+
+
+@type_callable(operator.getitem)
+def _type_row(context: Any) -> Any:
+    return lambda matrix, row: matrix.row if isinstance(matrix, MatrixType) else None
+
+
+@lower_builtin(operator.getitem, MatrixType, types.Integer)
+def _lower_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data, stride = (builder.extract_value(values[0], field) for field in range(2))
+    return builder.gep(data, [builder.mul(values[1], stride)])
+
+
+@intrinsic
+def matrix_at(_: Any, address: Any, stride: Any, example: Any) -> Any:
+    """A matrix at a raw address, with the element type of the array `example`."""
+    matrix = MatrixType(example.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = builder.inttoptr(values[0], context.get_value_type(matrix.row))
+        return cgutils.make_anonymous_struct(builder, [data, values[1]])
+
+    return matrix(types.intp, types.intp, example), emit
+
+
+@intrinsic
+def width(_: Any, pointer: Any) -> Any:
+    """How many of the pointer's elements one vector holds."""
+    return _emits(types.intp(pointer), lambda *_: cgutils.intp_t(8 * VECTOR_BYTES // pointer.dtype.bitwidth))
+
+
+@intrinsic
+def zeros(_: Any, pointer: Any) -> Any:
+    vector = VectorType(pointer.dtype)
+    return _emits(vector(pointer), lambda *_: vector.llvm(None))
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    vector = VectorType(pointer.dtype)
+    return _emits(
+        vector(pointer, types.intp), lambda b, p, i: b.load(_address(b, p, i, vector.llvm), align=4)
+    )
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+    vector = VectorType(pointer.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        builder.store(values[2], _address(builder, values[0], values[1], vector.llvm), align=4)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.intp, vector), emit
+
+
+@intrinsic
+def load_twice(_: Any, pointer: Any, index: Any) -> Any:
+    """Half a vector of reals with each one repeated, to scale a vector of complex numbers."""
+    vector = VectorType(pointer.dtype)
+
+    def emit(builder: Any, pointer: Any, index: Any) -> Any:
+        half = builder.load(
+            _address(builder, pointer, index, ir.VectorType(vector.llvm.element, vector.lanes // 2)), align=4
+        )
+        return _shuffle(builder, half, half, (lane // 2 for lane in range(vector.lanes)))
+
+    return _emits(vector(pointer, types.intp), emit)
+
+
+@intrinsic
+def add_pairs(_: Any, first: Any, second: Any) -> Any:
+    """The sums of neighbouring lanes of `first`, then those of `second`."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.fadd(*(_shuffle(builder, a, b, range(start, 2 * first.lanes, 2)) for start in (0, 1)))
+
+    return _emits(first(first, first), emit)
+
+
+@intrinsic
+def times_i(_: Any, vector: Any) -> Any:
+    def emit(builder: Any, z: Any) -> Any:
+        swapped = _shuffle(builder, z, z, (lane ^ 1 for lane in range(vector.lanes)))
+        return builder.fmul(swapped, vector.llvm([-1.0, 1.0] * (vector.lanes // 2)), flags=["contract"])
+
+    return _emits(vector(vector), emit)
+
+
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(builder: Any, x: Any) -> Any:
+            while (half := x.type.count // 2) >= 1:
+                x = combine(
+                    builder, *(_shuffle(builder, x, x, range(start, start + half)) for start in (0, half))
+                )
+            return builder.extract_element(x, INT32(0))
+
+        return _emits(vector.dtype(vector), emit)
+
+    return intrinsic(reduce)
+
+
+lane_sum = _reduction(lambda builder, a, b: builder.fadd(a, b))
+lane_max = _reduction(_larger)
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    return _emits(vector(vector), lambda builder, x: _call(builder, "sqrt", vector, x))
+
+
+@intrinsic
+def nearest(_: Any, vector: Any) -> Any:
+    return _emits(vector(vector), lambda builder, x: _call(builder, "rint", vector, x))
+
+
+def _float_layout(vector: VectorType) -> tuple[Any, Any, Any]:
+    """The integer vector of the same size, the mantissa's bits, and the exponent's bias."""
+    integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+    mantissa, bias = (23, 127) if vector.dtype.bitwidth == 32 else (52, 1023)
+    return integers, integers([mantissa] * vector.lanes), integers([bias] * vector.lanes)
+
+
+@intrinsic
+def exponent(_: Any, vector: Any) -> Any:
+    """⌊log₂ x⌋ for positive x."""
+    integers, mantissa, bias = _float_layout(vector)
+    return _emits(
+        vector(vector),
+        lambda b, x: b.sitofp(b.sub(b.lshr(b.bitcast(x, integers), mantissa), bias), vector.llvm),
+    )
+
+
+@intrinsic
+def power_of_two(_: Any, vector: Any) -> Any:
+    """2ˣ for whole x within the exponent's range."""
+    integers, mantissa, bias = _float_layout(vector)
+    return _emits(
+        vector(vector),
+        lambda b, x: b.bitcast(b.shl(b.add(b.fptosi(x, integers), bias), mantissa), vector.llvm),
+    )
+
+
+@intrinsic
+def epsilon(_: Any, vector: Any) -> Any:
+    """The spacing of the vector's floats at 1."""
+    return _emits(
+        types.float64(vector),
+        lambda *_: ir.DoubleType()(2.0 ** (-23 if vector.dtype.bitwidth == 32 else -52)),
+    )

@@ -1,0 +1,205 @@
+"""Mirrors `solvers/unrolled_steps.py` and `solvers/single_link.py`, one sample at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_qmimo.model.link import LN2
+from torch_qmimo.solvers.base import FLOOR_MARGIN
+from torch_qmimo.solvers.controller import Knobs
+from torch_qmimo.solvers.fused.controller import Weights, choose_knobs, new_controller
+from torch_qmimo.solvers.fused.direction import antenna_penalty, direction_step, start_from_rzf
+from torch_qmimo.solvers.fused.kernel import kernel
+from torch_qmimo.solvers.fused.link import (
+    Inputs,
+    Outputs,
+    circuit_power,
+    conclude,
+    floor_of,
+    load_link,
+    observe,
+    row_power,
+    smooth_circuit_power,
+    unit_norm,
+    user_rates,
+)
+from torch_qmimo.solvers.fused.maths import abs2, dot, exp, fill, largest, log1p, or_one, scale, scale_columns
+from torch_qmimo.solvers.fused.power_step import efficient_power_step, water_fill
+from torch_qmimo.solvers.fused.simd import (
+    Pointer,
+    Vector,
+    compiled,
+    inlined,
+    lane_max,
+    load,
+    load_twice,
+    maximum,
+    minimum,
+    store,
+    width,
+)
+from torch_qmimo.solvers.fused.workspace import (
+    AMPLIFIER,
+    FIXED,
+    Direction,
+    Link,
+    Scratch,
+    new_direction,
+    new_link,
+    new_matrix,
+    new_scratch,
+)
+from torch_qmimo.solvers.power_step import MIN_TAU, SETTLING_STEPS
+from torch_qmimo.solvers.unrolled_steps import NEGLIGIBLE, START_SHARE
+
+
+class Finish(NamedTuple):
+    direction: Direction
+    tau: float
+    score: float
+    efficiency: float
+
+
+@inlined
+def boost(strength: float, after: Vector, before: Vector) -> Vector:
+    return exp(strength * (after - before) / (after + before + NEGLIGIBLE))
+
+
+@compiled
+def carry_on(link: Link, work: Scratch, old: Direction, new: Direction, knobs: Knobs) -> None:
+    antenna_scale, user_scale, before = work.per_antenna[0], work.per_user[0], work.per_user[1]
+    for n in range(0, link.antennas, width(antenna_scale)):
+        store(antenna_scale, n, boost(knobs.antenna_boost, load(new.rows, n), load(old.rows, n)))
+    for k in range(link.users):
+        user_scale[k], before[k] = (
+            dot(new.v[k], new.v[k], link.antennas),
+            dot(old.v[k], old.v[k], link.antennas),
+        )
+    for k in range(0, link.users, width(user_scale)):
+        store(
+            user_scale,
+            k,
+            boost(knobs.user_boost, load(user_scale, k), load(before, k)) * load(link.is_user, k),
+        )
+    for k in range(link.users):
+        for n in range(0, link.antennas, width(new.v[0])):
+            store(new.v[k], n, load(new.v[k], n) * (load_twice(antenna_scale, n) * user_scale[k]))
+
+
+@compiled
+def close_gate(link: Link, direction: Direction, threshold: float, on: Pointer) -> None:
+    row_power(link, direction)
+    strongest = or_one(largest(direction.rows, link.antennas))
+    for n in range(0, link.antennas, width(on)):
+        store(on, n, load(direction.rows, n) / strongest + NEGLIGIBLE > threshold)
+    scale_columns(direction.v, on, link.users, link.antennas, direction.v)
+
+
+@compiled
+def finish(link: Link, work: Scratch, floor: float, direction: Direction, tau: float) -> Finish:
+    circuit = circuit_power(link, direction.rows)
+    for _ in range(SETTLING_STEPS):
+        tau = efficient_power_step(link, direction, tau, circuit, floor * (1 + FLOOR_MARGIN), 1.0)
+    rate = user_rates(link, direction, tau, work.per_user[0])
+    efficiency = rate / or_one(circuit + link.watts[AMPLIFIER] * tau)
+    return Finish(direction, tau, efficiency if rate >= floor else rate / floor - 1, efficiency)
+
+
+@compiled
+def best_single_link(link: Link, work: Scratch, rival: float, out: Direction) -> float:
+    """Writes the direction of the best pair, and returns its τ."""
+    amplifier, scores, taus = link.watts[AMPLIFIER], work.per_antenna[0], work.per_antenna[1]
+    best, user, antenna, best_tau = 0.0, 0, 0, MIN_TAU
+    for k in range(link.users):
+        for n in range(0, link.antennas, width(scores)):
+            power = abs2(link.channel[k], n)
+            signal = (1 - link.adc_distortion[k]) * power
+            leakage = link.adc_distortion[k] * power + load(link.distortion[k], n)
+            tau = minimum(maximum(water_fill(signal, leakage, LN2 * rival * amplifier), MIN_TAU), 1)
+            watts = link.watts[FIXED] + load(link.antenna_power, n) + amplifier * tau
+            score = log1p(signal * tau / (1 + leakage * tau)) / watts
+            if lane_max(score) > best:
+                store(scores, 0, score)
+                store(taus, 0, tau)
+                for lane in range(width(scores)):
+                    if scores[lane] > best:
+                        best, user, antenna, best_tau = scores[lane], k, n + lane, taus[lane]
+        fill(out.v[k], link.antennas, 0.0)
+    out.v[user][antenna] = link.channel[user][antenna]
+    unit_norm(link, out)
+    observe(link, work, out)
+    return best_tau
+
+
+@compiled
+def keep_if_faster(
+    link: Link, work: Scratch, direction: Direction, record: float, fastest: Direction
+) -> float:
+    rate = user_rates(link, direction, 1.0, work.per_user[0])
+    if rate > record:
+        for k in range(link.users):
+            scale(direction.v[k], 1.0, link.antennas, fastest.v[k])
+    return max(rate, record)
+
+
+@kernel("the unrolled solver")
+def unroll(
+    memory: np.ndarray,
+    first: int,
+    stop: int,
+    inputs: Inputs,
+    out: Outputs,
+    weights: Weights,
+    gate: int,
+    safeguard: bool,
+) -> None:
+    h, real = inputs.h, out.power
+    link, work, fastest = (
+        new_link(memory, h, real),
+        new_scratch(memory, h, real),
+        new_direction(memory, h, real),
+    )
+    old, new = new_direction(memory, h, real), new_direction(memory, h, real)
+    controller, on = new_controller(memory, real, weights), new_matrix(memory, real, 1, link.antennas)[0]
+    penalty = work.weights
+    for sample in range(first, stop):
+        load_link(link, work, inputs, sample, True)
+        floor = floor_of(inputs, sample)
+        circuit = circuit_power(link, link.dac_gain)
+        tau = min(max(START_SHARE * circuit / link.watts[AMPLIFIER], MIN_TAU), 1.0)
+        start_from_rzf(link, work, tau, old)
+        tau = efficient_power_step(link, old, tau, circuit, floor, 1.0)
+        may_rescue = safeguard and floor > 0
+        record = keep_if_faster(link, work, old, -1.0, fastest) if may_rescue else 0.0
+        for layer in range(controller.num_layers):
+            knobs = choose_knobs(controller, layer, link, work, old, tau, circuit, floor)
+            if layer <= gate:
+                antenna_penalty(link, old.rows, knobs.mu, knobs.rho, penalty)
+            else:
+                for n in range(0, link.antennas, width(on)):
+                    store(penalty, n, 1 / load(on, n) - 1)
+            direction_step(link, work, old, tau * knobs.tau_gain, penalty, knobs.damping, new)
+            if layer < controller.num_layers - 1:
+                carry_on(link, work, old, new, knobs)
+            if layer == gate:
+                close_gate(link, new, knobs.threshold, on)
+            unit_norm(link, new)
+            observe(link, work, new)
+            circuit = (
+                smooth_circuit_power(link, new.rows, knobs.rho) if layer < gate else circuit_power(link, on)
+            )
+            tau = efficient_power_step(link, new, tau, circuit, floor, knobs.tau_step)
+            if may_rescue:
+                record = keep_if_faster(link, work, new, record, fastest)
+            old, new = new, old
+        result = finish(link, work, floor, old, tau)
+        if may_rescue and result.score < 0:
+            row_power(link, fastest)
+            observe(link, work, fastest)
+            rescue = finish(link, work, floor, fastest, 1.0)
+            result = rescue if rescue.score > result.score else result
+        if safeguard:
+            single = finish(link, work, floor, new, best_single_link(link, work, result.efficiency, new))
+            result = single if single.score > result.score else result
+        conclude(link, work, result.direction, result.tau, floor, out, sample)
+        out.iterations[sample], out.converged[sample] = controller.num_layers, True

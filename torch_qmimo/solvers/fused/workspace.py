@@ -1,0 +1,125 @@
+"""One sample's data, laid out for vectors.
+
+Matrices are the transposes of the torch path's, with a row for each user, so that antennas run along
+the lanes. Rows are padded with zeros to whole vectors, and the padding is used as a user or an antenna
+with no channel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_qmimo.solvers.fused.maths import ROW_BLOCK, fill
+from torch_qmimo.solvers.fused.simd import VECTOR_BYTES, Matrix, Pointer, compiled, matrix_at
+
+
+class Link(NamedTuple):
+    users: int
+    antennas: int
+    channel: Matrix  # [K, N]: the conjugate of `gain`
+    gain: Matrix  # [N, K]
+    distortion: Matrix  # [K, N]
+    dac_gain: Pointer
+    adc_distortion: Pointer
+    antenna_power: Pointer
+    is_user: Pointer  # 0 in the padding
+    watts: Pointer  # in double precision, at FIXED and AMPLIFIER
+
+
+FIXED, AMPLIFIER = range(2)
+
+
+class Direction(NamedTuple):
+    v: Matrix  # [K, N]
+    streams: Matrix  # [stream, user]
+    rows: Pointer
+    signal: Pointer
+    leakage: Pointer
+
+
+class Scratch(NamedTuple):
+    whitened: Matrix  # [K, N]
+    inverse: Matrix  # [K, K]
+    pull: Matrix  # [K, K]
+    shared: Matrix  # [K, K]
+    identity: Matrix  # [K, K]
+    per_antenna: Matrix  # real rows that any step may use; two are named below
+    per_user: Matrix
+    weights: Pointer
+    ridge: Pointer
+
+
+SCRATCH_ROWS = 4
+DIRECTIONS = 3
+
+
+def new_memory(users: int, antennas: int, extra_words: int) -> np.ndarray:
+    """Zeroed memory for a link, scratch and `DIRECTIONS` directions, in either precision."""
+    rows, per_user, per_antenna = users + ROW_BLOCK, users + 24, antennas + 24
+    complex_entries = (
+        rows * ((3 + DIRECTIONS) * per_antenna + (4 + DIRECTIONS) * per_user) + per_antenna * per_user
+    )
+    return np.zeros(2 * complex_entries + 40 * (per_user + per_antenna) + extra_words, np.int64)
+
+
+@compiled
+def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int) -> Matrix:
+    """The next free part of `memory`, whose first word counts the bytes taken."""
+    lanes = VECTOR_BYTES // 4
+    row_bytes = (columns + lanes - 1) // lanes * lanes * example.itemsize
+    # Rows a large power of two apart would compete for the same cache sets.
+    row_bytes += VECTOR_BYTES * (row_bytes % 512 == 0)
+    start = np.intp(memory.ctypes.data) // VECTOR_BYTES * VECTOR_BYTES + 2 * VECTOR_BYTES + memory[0]
+    memory[0] += (rows + ROW_BLOCK - 1) // ROW_BLOCK * ROW_BLOCK * row_bytes
+    if memory[0] + 2 * VECTOR_BYTES > memory.nbytes:
+        raise MemoryError("the fused workspace is too small")
+    return matrix_at(start, row_bytes // example.itemsize, example)
+
+
+@compiled
+def new_link(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Link:
+    """`h [B, K, N]` gives the sizes and the complex type, and `real` the matching real type."""
+    _, users, antennas = h.shape
+    per_antenna, per_user = new_matrix(memory, real, 2, antennas), new_matrix(memory, real, 2, users)
+    fill(per_antenna[0], antennas, 1.0)
+    for k in range(users):
+        per_user[1][k] = 1
+    return Link(
+        users,
+        antennas,
+        new_matrix(memory, h, users, antennas),
+        new_matrix(memory, h, antennas, users),
+        new_matrix(memory, real, users, antennas),
+        per_antenna[0],
+        per_user[0],
+        per_antenna[1],
+        per_user[1],
+        new_matrix(memory, memory.view(np.float64), 1, 2)[0],
+    )
+
+
+@compiled
+def new_direction(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Direction:
+    _, users, antennas = h.shape
+    per_user = new_matrix(memory, real, 2, users)
+    v, streams = new_matrix(memory, h, users, antennas), new_matrix(memory, h, users, users)
+    return Direction(v, streams, new_matrix(memory, real, 1, antennas)[0], per_user[0], per_user[1])
+
+
+@compiled
+def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
+    _, users, antennas = h.shape
+    identity = new_matrix(memory, h, users, users)
+    for k in range(users):
+        identity[k][k] = 1
+    return Scratch(
+        new_matrix(memory, h, users, antennas),
+        new_matrix(memory, h, users, users),
+        new_matrix(memory, h, users, users),
+        new_matrix(memory, h, users, users),
+        identity,
+        new_matrix(memory, real, SCRATCH_ROWS, antennas),
+        new_matrix(memory, real, SCRATCH_ROWS, users),
+        new_matrix(memory, real, 1, antennas)[0],
+        new_matrix(memory, real, 1, users)[0],
+    )
