@@ -26,7 +26,7 @@ def test_reproduce_writes_a_table_and_a_picture_for_each_figure(qmimo, tmp_path,
         assert [path.name[:4] for path in sorted(tmp_path.glob(f"*.{suffix}"))] == [
             f"fig{n}" for n in range(1, 9)
         ]
-    assert [len(figure.axes) for figure in figures] == [3, 9, 1, 2, 1, 2, 1, 12]
+    assert [len(figure.axes) for figure in figures] == [6, 9, 1, 2, 1, 2, 1, 15]
     # Another count must not be refused, or --quick would block the full run.
     assert qmimo("reproduce", "--samples", 3, "--figures", 4, "--out", tmp_path) == 0
     assert {row["samples"] for row in read_rows(tmp_path / "fig4_convergence.csv")} == {3}

@@ -74,7 +74,7 @@ def read_source(args: argparse.Namespace) -> Source:
 
 def describe(args: argparse.Namespace, source: Source) -> str:
     scenario, (users, antennas) = source.scenario, source.shape
-    origin = f"{scenario.fading} channels" if args.file is None else f"channels of {args.file.name}"
+    origin = f"{scenario.fading.capitalize()} fading" if args.file is None else args.file.name
     dac, adc = (
         "listed" if isinstance(bits, list) else bits if isinstance(bits, str) else f"{bits:g}"
         for bits in (scenario.dac_bits, scenario.adc_bits)
@@ -82,7 +82,7 @@ def describe(args: argparse.Namespace, source: Source) -> str:
     snr = "" if args.snr_db is None else f", SNR {args.snr_db:g} dB"
     static = f", {args.static_power:g} W static" if args.static_power else ""
     return (
-        f"{source.samples} {origin}: N = {antennas}, K = {users}, DAC bits {dac}, ADC bits {adc}, "
+        f"{origin}: N = {antennas}, K = {users}, DAC bits {dac}, ADC bits {adc}, "
         f"P = {args.max_power_dbm:g} dBm{snr}{static}"
     )
 
@@ -150,7 +150,7 @@ def run(args: argparse.Namespace) -> None:
         entries.insert(entries.index(rival) + 1, matched)
     source = read_source(args)
     title = describe(args, source)
-    print(title, flush=True)
+    print(f"{title}; {source.samples} channels", flush=True)
     rows = compare(source, entries)
     print(format_summary(rows))
     if paths:

@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> None:
     entries = compare.read_entries(args, ["max-ee", *(args.methods or METHODS)])
     source = compare.read_source(args)
     title = compare.describe(args, source)
-    print(title, flush=True)
+    print(f"{title}; {source.samples} channels", flush=True)
     rows = trace_frontier(source, entries[0], entries[1:], args.points)
     print(format_summary(rows))
     if paths:

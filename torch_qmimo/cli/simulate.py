@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     simulation = Simulation(quantizer=args.quantizer, modulation=args.modulation, symbols=args.symbols)
     entry = Entry.of(args.method, **options.method_options(args))
     source = compare.read_source(args)
-    print(compare.describe(args, source))
+    print(f"{compare.describe(args, source)}; {source.samples} channels")
     print(f"{entry.label}, {args.symbols} {args.modulation} symbols, {args.quantizer} quantizers", flush=True)
     rows = comparison.compare(source, [entry], simulation)
     print(format_simulation(rows[0]))

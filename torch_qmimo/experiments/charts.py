@@ -15,7 +15,9 @@ def draw_bars(
     """One panel for each metric, with a bar for each row."""
     looks, names = method_looks(entries), legend_names(entries)
     colours = [looks[row["method"]]["color"] for row in rows]
-    with picture(path, title, max(7, 2.2 + 1.8 * len(metrics)), 1.3 + 0.27 * len(rows)) as figure:
+    with picture(
+        path, title, rows[0]["samples"], max(7, 2.2 + 1.8 * len(metrics)), 1.5 + 0.27 * len(rows)
+    ) as figure:
         panels = figure.subplots(1, len(metrics), sharey=True, squeeze=False)[0]
         for axes, metric in zip(panels, metrics, strict=True):
             means, intervals = column(rows, metric), column(rows, f"{metric}_ci95")
@@ -31,7 +33,7 @@ def draw_bars(
 def draw_frontier(rows: Sequence[Row], entries: Sequence[Entry], title: str, path: Path) -> None:
     """EE and users served against the sum SE. An entry with several rows is a curve."""
     looks, names = method_looks(entries), legend_names(entries)
-    with picture(path, title, 8, 5.6) as figure:
+    with picture(path, title, rows[0]["samples"], 8, 5.6) as figure:
         panels = figure.subplots(2, sharex=True, height_ratios=(5, 2))
         for axes, metric in zip(panels, ("energy_efficiency", "users_served"), strict=True):
             for label, look in looks.items():

@@ -45,9 +45,8 @@ class _Line(NamedTuple):
 
 def draw_study(study: Study, rows: list[Row], path: Path) -> None:
     layout, first = study.layout, study.points[0]
-    title = f"{study.title}\nMeans of {first.source.samples} channels, with 95% intervals".strip()
     if layout.x is None:
-        draw_bars(rows, first.entries, title, path, layout.y)
+        draw_bars(rows, first.entries, study.title, path, layout.y)
         return
     groups = _panel_groups(study, rows)
     ticks = list(dict.fromkeys(row[layout.x] for row in rows))
@@ -63,7 +62,9 @@ def draw_study(study: Study, rows: list[Row], path: Path) -> None:
     tallest = max(sum(1 + line.name.count("\n") for line in lines) for _, lines in groups)
     width = (5, 7.4, 9.3)[columns - 1] if columns <= 3 else 3 * columns
     height = max(3.4 if len(strips) == 1 else 2.5, 0.19 * tallest + 0.4)
-    with picture(path, title, width + legend_width, 0.5 + height * len(strips)) as figure:
+    with picture(
+        path, study.title, first.source.samples, width + legend_width, 0.5 + height * len(strips)
+    ) as figure:
         share = len({metric for _, _, metric in strips[0]}) == 1
         grid = figure.subplots(len(strips), columns, sharey=share, squeeze=False)
         for strip, panels in zip(strips, grid, strict=True):
@@ -140,3 +141,4 @@ def _draw_panel(
         label_plainly(axes.yaxis)
     else:
         axes.update_datalim([(positions[0], 0)])
+        axes.autoscale_view()

@@ -52,17 +52,18 @@ _LOOKS = {
     "qmrt": ("D", "#777777", True),
     "mrt": ("D", "#777777", False),
 }
-_SPARE_MARKERS = "hp<>d8"
+_SPARE_MARKERS = "<>dph8"
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#777777")
 
 
 @contextmanager
-def picture(path: Path, title: str, width: float, height: float) -> Iterator[Figure]:
+def picture(path: Path, title: str, samples: int, width: float, height: float) -> Iterator[Figure]:
     """A figure that is saved atomically, whatever the user's matplotlib settings and backend."""
+    caption = f"Means of {samples} channels, with 95% intervals"
     with matplotlib.style.context(["default", _RC]):
         figure = Figure((width, height), layout="constrained")
         # Wrapped here, because matplotlib's own wrapping parses formulas whatever the settings say.
-        figure.suptitle("\n".join(textwrap.fill(line, int(13 * width)) for line in title.splitlines()))
+        figure.suptitle("\n".join([*textwrap.wrap(title, int(13 * width)), caption]))
         yield figure
         with atomic_path(path) as temporary:
             figure.savefig(temporary)
@@ -79,11 +80,11 @@ def _look(marker: str, colour: str, filled: bool) -> dict[str, Any]:
 
 
 def method_looks(entries: Sequence[Entry]) -> dict[str, dict[str, Any]]:
-    """Line properties by label. A method keeps its look in every picture; a repeat gets another marker."""
+    """Line properties by label. A method keeps its look in every picture; a repeat gets a new marker."""
     looks, seen, spare = {}, set(), cycle(_SPARE_MARKERS)
     for entry in entries:
-        marker, colour, filled = _LOOKS[entry.method]
-        looks[entry.label] = _look(next(spare) if entry.method in seen else marker, colour, filled)
+        repeat = {"marker": next(spare), "markersize": 6, "linestyle": "-."} if entry.method in seen else {}
+        looks[entry.label] = _look(*_LOOKS[entry.method]) | repeat
         seen.add(entry.method)
     return looks
 

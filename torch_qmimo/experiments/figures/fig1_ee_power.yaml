@@ -15,4 +15,8 @@ methods:
   - mrt
 sweep:
   max_power_dbm: [-10, 0, 5, 10, 15, 20, 25, 30, 35, 40, 50, 60]
-plot: {y: energy_efficiency}
+plot:
+  y: energy_efficiency
+  panels:
+    - [qgpi-eem, qgpi-sem, gpi-sem, qrzf, rzf, qzf, zf, qmrt, mrt]
+    - [max-ee, unrolled, qgpi-eem, "MaxEE at Q-GPI-EEM's SE"]
