@@ -1,6 +1,6 @@
 # How far does the AQNM overstate each solver's sum SE with coarse DACs?
 format_version: 1
-title: "The AQNM against real DACs: N = 32, K = 8, 10-bit ADCs, Gaussian symbols"
+title: "The AQNM against real DACs: N = 32, K = 8, 10-bit ADCs, P = 30 dBm, Gaussian symbols"
 samples: 250
 scenario: {adc_bits: 10}
 methods:
@@ -15,7 +15,7 @@ simulation: {symbols: 4096}
 sweep:
   dac_bits: [1, 2, 3, 4, 5, 6]
   link:
-    Lloyd-Max, 30 dBm: {}
-    Lloyd-Max, 50 dBm: {max_power_dbm: 50}
-    Uniform, 30 dBm: {simulation.quantizer: uniform}
+    Lloyd-Max: {}
+    Uniform: {simulation.quantizer: uniform}
+    Lloyd-Max, one user, 10 W static: {users: 1, static_power: 10}
 plot: {y: [overestimate_percent, measured_sum_rate, measured_users_served], panels: link}

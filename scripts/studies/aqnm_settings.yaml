@@ -15,6 +15,6 @@ sweep:
     ideal converters: {dac_bits: inf, adc_bits: inf}
     paper's bit ranges: {}
     paper's bit ranges, 50 dBm: {max_power_dbm: 50}
-    1-bit ADCs: {dac_bits: 10, adc_bits: 1}
-    3-bit ADCs: {dac_bits: 10, adc_bits: 3}
+    1-bit DACs, 10-bit ADCs, 50 dBm: {dac_bits: 1, adc_bits: 10, max_power_dbm: 50}
+    10-bit DACs, 1-bit ADCs: {dac_bits: 10, adc_bits: 1}
     paper's bit ranges, 16-QAM: {simulation.modulation: 16qam}

@@ -84,6 +84,12 @@ def test_a_changed_channel_file_is_refused(qmimo, write_study, tmp_path, capsys)
     assert "other file contents" in capsys.readouterr().err
 
 
+def test_a_study_that_failed_at_once_can_be_corrected(qmimo, write_study, tmp_path):
+    for floors, status in (([1, 1, 1], 1), ([1, 1], 0)):
+        study = write_study(methods=[{"method": "max-ee", "options": {"min_user_rate": floors}}])
+        assert qmimo("sweep", study, "--out", tmp_path / "out") == status
+
+
 def test_a_new_plot_needs_no_new_work(qmimo, write_study, tmp_path, computed, figures):
     for looks in ({}, {"title": "Watts", "plot": {"y": "power"}}):
         assert qmimo("sweep", write_study(**looks), "--out", tmp_path / "out") == 0

@@ -10,6 +10,7 @@ REFUSED = {
     "did you mean 'antennas'": {"scenario": {"antenas": 4}},
     "max_power_dbm must be a number": {"scenario": {"max_power_dbm": "loud"}},
     "cannot be built": {"scenario": {"max_power_dbm": 1e9}},
+    "too many": {"scenario": {"antennas": 2**19 + 1}},
     "methods is empty": {"methods": []},
     "unknown method": {"methods": ["svd"]},
     "two methods are labelled": {"methods": ["rzf", "rzf"]},

@@ -13,6 +13,8 @@ from torch_qmimo.scenarios import Scenario
 # Both decide which channels a seed gives, so changing them needs a new format version for sweeps.
 CHUNK_SAMPLES = 250
 CHUNK_ENTRIES = 2**20
+# A slip of a few digits should be an error, and not the end of the machine's memory.
+MAX_ENTRIES = 2**22
 
 # The fields of a scenario that still mean something when a file gives the channels.
 SYSTEM_FIELDS = (
@@ -57,6 +59,9 @@ class Source:
         check_count("samples", self.samples)
         if not isinstance(self.seed, int) or self.seed < 0:
             raise ValueError(f"seed must be a whole number that is not negative, got {self.seed!r}")
+        users, antennas = self.shape
+        if users * max(users, antennas) > MAX_ENTRIES:
+            raise ValueError(f"{users} users and {antennas} antennas are too many: K·max(K, N) is above 2^22")
         if self.recording is None:
             return
         if self.samples > len(self.recording.h):

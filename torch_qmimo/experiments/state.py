@@ -30,7 +30,8 @@ class State:
         text = json.dumps(identity, sort_keys=True)
         self.digest = hashlib.sha256(text.encode()).hexdigest()
         path, release = folder / "study.json", version("torch-qmimo")
-        if not path.exists():
+        # A run that failed before its first result has nothing to protect from the corrected study.
+        if not (path.exists() and any(folder.glob("point*.json"))):
             _write(path, release=release, study=identity)
         saved = _read(path, "release", "study")
         if json.dumps(saved["study"], sort_keys=True) != text:
