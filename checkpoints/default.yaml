@@ -3,12 +3,12 @@ version: 1
 model:
   num_layers: 12
   learning_rate: 0.02
-  floor_penalty: 10
+  floor_penalty: 15
 data:
   seed: 1
-  batch_size: 64
+  batch_size: 96
   steps_per_epoch: 500
-  validation_batches: 24
+  validation_batches: 16
   scenarios:
     - {}
     - {}
@@ -24,4 +24,4 @@ data:
     static_probability: 0.35
     floor_probability: 0.4
 trainer:
-  max_epochs: 10
+  max_epochs: 9

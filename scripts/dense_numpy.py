@@ -11,7 +11,9 @@ RHO, LIMIT, MIN_TAU = 1e-8, 10, 1e-9
 
 
 def distortion(bits: np.ndarray) -> np.ndarray:
-    return np.where(bits <= 5, TABLE[np.minimum(bits, 5).astype(int) - 1], np.pi * np.sqrt(3) / 2 * 4.0**-bits)
+    return np.where(
+        bits <= 5, TABLE[np.minimum(bits, 5).astype(int) - 1], np.pi * np.sqrt(3) / 2 * 4.0**-bits
+    )
 
 
 class DenseSolver:

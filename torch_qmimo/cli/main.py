@@ -1,6 +1,7 @@
 """Parses the command line and turns expected failures into one line and a non-zero exit."""
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -36,6 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.overrides = unknown
     elif unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if argv is None:
+        # A terminated command cleans up after itself, as an interrupted one does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         command.run(args)
     except (ValueError, OSError) as error:

@@ -6,7 +6,10 @@ from torch import Tensor
 
 def abs2(z: Tensor) -> Tensor:
     """|z|², without the NaN gradient that `abs` has near zero."""
-    return z.real * z.real + z.imag * z.imag
+    if torch.compiler.is_compiling():
+        # Inductor generates code for real operations only, and mishandles lazy conjugates.
+        return z.real * z.real + z.imag * z.imag
+    return (z * z.conj()).real
 
 
 def or_one(x: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """What all solvers share: the result, and the way from a user's tensors to a flat batch and back."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +13,9 @@ from torch_qmimo.model.objectives import evaluate
 from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, as_setting, batch_shape, like
 from torch_qmimo.model.system import System, SystemModule, system_batch
 from torch_qmimo.solvers.batching import Tree, map_tensors
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 SERVED_RATE = 0.1
 # Precoders stay this many roundings inside the budget, so that it holds however it is summed.
@@ -131,9 +136,23 @@ def widened(tree: Tree) -> Tree:
     return map_tensors(widen, tree)
 
 
+def uncompiled(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes `torch.compile` run the method as it is: loops that stop on values cannot be one graph.
+
+    Unlike `torch.compiler.disable` as a decorator, this does not load the compiler at import.
+    """
+
+    @wraps(method)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return (torch.compiler.disable(method) if torch.compiler.is_compiling() else method)(*args, **kwargs)
+
+    return wrapper
+
+
 class Solver(SystemModule):
     """`Solver(system, **options)(h)` gives a `Solution`. `system=` in the call overrides the solver's own."""
 
+    @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
         return self._solve_in_torch(self._system(system), as_channel(h))
 

@@ -15,7 +15,7 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     if isinstance(tree, Tensor):
         return function(tree, *others)  # type: ignore[return-value]
     parts: Any = tree
-    mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]  # type: ignore[call-overload]
+    mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]
     return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)
 
 

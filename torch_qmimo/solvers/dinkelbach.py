@@ -38,7 +38,8 @@ class Iterate(NamedTuple):
 
 def first_iterate(link: Link, tau: Tensor, mu: Tensor, v: Tensor | None = None) -> Iterate:
     """Starts from `v`, or from the matched filter."""
-    direction = observe(link, unit_norm(link.gain.mH.resolve_conj() if v is None else v))
+    # Every later iterate inherits this layout, and sums over a transposed one are several times slower.
+    direction = observe(link, unit_norm((link.gain.mH if v is None else v).contiguous()))
     return Iterate(direction, tau, mu, torch.zeros_like(tau, dtype=torch.long))
 
 
@@ -75,7 +76,7 @@ def maximise_energy_efficiency(
     link: Link, options: Options, v: Tensor | None = None
 ) -> tuple[Design, Tensor]:
     """Algorithm 2, and μ before and after each outer iteration. A finished sample repeats its last μ."""
-    limit = options.max_iterations
+    limit, outer = options.max_iterations, 0
 
     def alternate(link: Link, old: Iterate) -> tuple[Iterate, Tensor]:
         tau = optimise_power(old.direction.reception, old.tau, old.mu * link.amplifier_power, options)
@@ -98,7 +99,6 @@ def maximise_energy_efficiency(
         history = torch.cat([history[:, :outer], mu[:, None].expand(-1, limit + 1 - outer)], dim=1)
         return (new._replace(mu=mu), history), (mu - old.mu).abs() <= options.mu_tolerance * mu
 
-    outer = 0
     tau = torch.full_like(link.fixed_power, options.initial_tau)
     mu = torch.full_like(tau, options.initial_mu)
     start = (first_iterate(link, tau, mu, v), mu[:, None].expand(-1, limit + 1))

@@ -32,6 +32,7 @@ from torch_qmimo.solvers.base import (
     flat_link,
     flatten,
     prepare,
+    uncompiled,
     unflatten,
 )
 from torch_qmimo.solvers.linear import regularised_beams
@@ -109,6 +110,7 @@ class QGPIEEM(Solver):
         self.start = _check_start(start)
         self.backend = check_backend(backend)
 
+    @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
         return self.solve_with_history(h, system=system)[0]
 
@@ -162,6 +164,7 @@ class QGPISEM(Solver):
         self.start = _check_start(start)
         self.backend = check_backend(backend)
 
+    @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
         system, h = self._system(system), as_channel(h)
         if use_fused(self.backend, h, system) and h.numel():
@@ -205,6 +208,7 @@ class QGPIDO(SystemModule):
         self.tolerance = tolerance
         self.max_iterations = max_iterations
 
+    @uncompiled
     def forward(
         self,
         h: Tensor,

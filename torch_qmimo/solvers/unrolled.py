@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint as recompute
 
 from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, check_count, store
 from torch_qmimo.model.system import System
-from torch_qmimo.solvers import unrolled_steps as steps
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
-from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor, conclude, fixed_effort
+from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor
 from torch_qmimo.solvers.checkpoint import read_controller, write_controller
 from torch_qmimo.solvers.controller import Controller
+from torch_qmimo.solvers.unrolled_finish import unroll
+from torch_qmimo.solvers.unrolled_operator import unroll_as_operator
 
 
 class UnrolledQGPIEEM(Solver):
@@ -25,8 +25,8 @@ class UnrolledQGPIEEM(Solver):
 
     Args:
         min_sum_rate: `[...]`, a floor on the sum rate. `feasible` says where it is met.
-        safeguard: also try the best single antenna and user, and where the floor is missed the
-            fastest iterate. These have no weights, so leave it off for training.
+        safeguard: also try the best single antenna and user, and rerun samples that miss their floor
+            with a higher aim. That hides the layers' mistakes, so leave it off for training.
         activation_checkpointing: recompute each layer in the backward pass, to save memory.
         backend: as for `QGPIEEM`.
 
@@ -64,7 +64,7 @@ class UnrolledQGPIEEM(Solver):
     def pretrained(
         cls, system: System, checkpoint: str | os.PathLike[str] | None = None, **options: Any
     ) -> Self:
-        """The shipped weights, or a file from `save` or `qmimo train`; in eval mode, with the safeguard on."""
+        """The shipped weights or a file of your own, in eval mode and with the safeguard on."""
         controller = read_controller(checkpoint)
         layer = cls(system, len(controller.output_bias), **{"safeguard": True, **options})
         layer.controller = controller
@@ -82,25 +82,13 @@ class UnrolledQGPIEEM(Solver):
         if use_fused(self.backend, h, system, floor, self.controller) and h.numel():
             from torch_qmimo.solvers import fused
 
-            return fused.unroll(system, h, floor, self.controller, self.safeguard)
+            return fused.unroll(system, h, floor, self.controller.weights(), self.safeguard)
         return self._solve_in_torch(system, h, floor)
 
     def _solve(self, problem: Problem) -> Solution:
-        link, floor = problem.link, problem.floors.sum_rate
-        state = steps.start(link, floor)
-        fastest = state.direction
-        for layer in range(self.num_layers):
-            arguments = (self.controller, layer, link, floor, state)
-            if self.activation_checkpointing and torch.is_grad_enabled():
-                state = recompute(steps.advance, *arguments, use_reentrant=False)
-            else:
-                state = steps.advance(*arguments)
-            if self.safeguard:
-                fastest = steps.faster(fastest, state.direction)
-        result = steps.finish(link, floor, state.direction, state.tau)
-        if self.safeguard:
-            result = steps.safeguarded(link, floor, result, fastest)
-        solution = conclude(problem, fixed_effort(result.u, self.num_layers))
-        if self.training and torch.is_grad_enabled() and self.controller.output_bias.requires_grad:
-            return steps.with_gate_gradient(problem, solution, state)
-        return solution
+        weights, differentiating = self.controller.weights(), torch.is_grad_enabled()
+        gate_gradient = self.training and differentiating and weights.output_bias.requires_grad
+        if torch.compiler.is_compiling():
+            return unroll_as_operator(problem, weights, self.safeguard, gate_gradient)
+        recompute = self.activation_checkpointing and differentiating
+        return unroll(problem, weights, self.safeguard, gate_gradient, recompute)

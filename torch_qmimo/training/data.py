@@ -61,7 +61,7 @@ class Variation:
 
     Args:
         power_offset_db: the range of a uniform offset to the maximum power.
-        static_probability: the share of samples whose static power is drawn, log-uniformly, from `static_range`.
+        static_probability: the share of samples whose static power is log-uniform in `static_range`.
         floor_probability: the share of samples with a sum-rate floor: Q-GPI-SEM's sum rate times a
             uniform draw from `floor_range`.
         min_sum_rate: the floor of all other samples.

@@ -18,10 +18,10 @@ from torch_qmimo.model.power import POWER_RULES
 from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, check_finite
 from torch_qmimo.model.system import SYSTEM_RULES, System
 from torch_qmimo.solvers.base import Solution, problem_batch
-from torch_qmimo.solvers.controller import Controller
+from torch_qmimo.solvers.controller import Weights
 from torch_qmimo.solvers.dinkelbach import Options
 from torch_qmimo.solvers.fused import dinkelbach, unrolled, uplink
-from torch_qmimo.solvers.fused.controller import Weights, controller_words
+from torch_qmimo.solvers.fused.controller import controller_words
 from torch_qmimo.solvers.fused.link import POWER_FIELDS, Inputs, Outputs
 from torch_qmimo.solvers.unrolled_steps import gate_layer
 from torch_qmimo.solvers.uplink import Coupling
@@ -44,11 +44,9 @@ def maximise_sum_rate(
     return _solution(out, batch, h)
 
 
-def unroll(
-    system: System, h: Tensor, floor: Setting | None, controller: Controller, safeguard: bool
-) -> Solution:
+def unroll(system: System, h: Tensor, floor: Setting | None, weights: Weights, safeguard: bool) -> Solution:
     inputs, out, batch = _prepare(system, h, floor)
-    weights = Weights(*(_array(getattr(controller, name), torch.float64) for name in Weights._fields))
+    weights = Weights(*(_array(tensor, torch.float64) for tensor in weights))
     depth = len(weights.output_bias)
     unrolled.unroll(
         inputs.h,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.solvers.controller import FEATURES, HIDDEN, OUTPUT_SCALE, Knobs
+from torch_qmimo.solvers.controller import FEATURES, HIDDEN, OUTPUT_SCALE, Knobs, Weights
 from torch_qmimo.solvers.fused.link import user_rates
 from torch_qmimo.solvers.fused.maths import dot, or_one
 from torch_qmimo.solvers.fused.power_step import rate_slope
@@ -15,14 +15,6 @@ from torch_qmimo.solvers.fused.workspace import AMPLIFIER, FIXED, Direction, Lin
 KNOBS = len(Knobs._fields)
 # For each layer: its hidden bias, its output weights, its output bias.
 LAYER_ROWS = HIDDEN + 2
-
-
-class Weights(NamedTuple):
-    input_weight: np.ndarray
-    hidden_bias: np.ndarray
-    shared_weight: np.ndarray
-    layer_weight: np.ndarray
-    output_bias: np.ndarray
 
 
 class Controller(NamedTuple):

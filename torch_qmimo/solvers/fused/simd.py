@@ -7,7 +7,7 @@ and imaginary parts in turn. Nothing checks bounds: `workspace.py` pads every ro
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import njit, types
@@ -16,7 +16,9 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # Names for annotations. Inside compiled code they have the Numba types below.
-Vector = Pointer = Matrix = Any
+Vector: TypeAlias = Any
+Pointer: TypeAlias = Any
+Matrix: TypeAlias = Any
 
 VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 INT32 = ir.IntType(32)

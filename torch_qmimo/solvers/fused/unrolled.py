@@ -1,13 +1,15 @@
-"""Mirrors `solvers/unrolled_steps.py` and `solvers/single_link.py`, one sample at a time."""
+"""Mirrors `unrolled_steps.py`, `unrolled_finish.py` and `single_link.py` of `solvers/`."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_qmimo.model.link import LN2
 from torch_qmimo.solvers.base import FLOOR_MARGIN
-from torch_qmimo.solvers.controller import Knobs
-from torch_qmimo.solvers.fused.controller import Weights, choose_knobs, new_controller
+from torch_qmimo.solvers.controller import Knobs, Weights
+from torch_qmimo.solvers.fused.controller import Controller, choose_knobs, new_controller
+from torch_qmimo.solvers.fused.dinkelbach import begin, optimise_direction
 from torch_qmimo.solvers.fused.direction import antenna_penalty, direction_step, start_from_rzf
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.link import (
@@ -46,15 +48,16 @@ from torch_qmimo.solvers.fused.workspace import (
     Scratch,
     new_direction,
     new_link,
-    new_matrix,
     new_scratch,
 )
 from torch_qmimo.solvers.power_step import MIN_TAU, SETTLING_STEPS
+from torch_qmimo.solvers.unrolled_finish import RESCUE_STEPS, RESCUE_TOLERANCE, RETRY_AIMS
 from torch_qmimo.solvers.unrolled_steps import NEGLIGIBLE, START_SHARE
+
+AIMS = (1.0, *RETRY_AIMS)
 
 
 class Finish(NamedTuple):
-    direction: Direction
     tau: float
     score: float
     efficiency: float
@@ -102,7 +105,7 @@ def finish(link: Link, work: Scratch, floor: float, direction: Direction, tau: f
         tau = efficient_power_step(link, direction, tau, circuit, floor * (1 + FLOOR_MARGIN), 1.0)
     rate = user_rates(link, direction, tau, work.per_user[0])
     efficiency = rate / or_one(circuit + link.watts[AMPLIFIER] * tau)
-    return Finish(direction, tau, efficiency if rate >= floor else rate / floor - 1, efficiency)
+    return Finish(tau, efficiency if rate >= floor else rate / floor - 1, efficiency)
 
 
 @compiled
@@ -132,14 +135,46 @@ def best_single_link(link: Link, work: Scratch, rival: float, out: Direction) ->
 
 
 @compiled
-def keep_if_faster(
-    link: Link, work: Scratch, direction: Direction, record: float, fastest: Direction
-) -> float:
-    rate = user_rates(link, direction, 1.0, work.per_user[0])
-    if rate > record:
-        for k in range(link.users):
-            scale(direction.v[k], 1.0, link.antennas, fastest.v[k])
-    return max(rate, record)
+def run_layers(
+    controller: Controller, gate: int, link: Link, work: Scratch, floor: float, old: Direction, new: Direction
+) -> tuple[Direction, float]:
+    """The last direction, which is `old` or `new`, and its τ."""
+    on, penalty = work.on, work.weights
+    circuit = circuit_power(link, link.dac_gain)
+    tau = min(max(START_SHARE * circuit / link.watts[AMPLIFIER], MIN_TAU), 1.0)
+    start_from_rzf(link, work, tau, old)
+    tau = efficient_power_step(link, old, tau, circuit, floor, 1.0)
+    for layer in range(controller.num_layers):
+        knobs = choose_knobs(controller, layer, link, work, old, tau, circuit, floor)
+        if layer <= gate:
+            antenna_penalty(link, old.rows, knobs.mu, knobs.rho, penalty)
+        else:
+            for n in range(0, link.antennas, width(on)):
+                store(penalty, n, 1 / load(on, n) - 1)  # infinite where off
+        direction_step(link, work, old, tau * knobs.tau_gain, penalty, knobs.damping, new)
+        if layer < controller.num_layers - 1:
+            carry_on(link, work, old, new, knobs)
+        if layer == gate:
+            close_gate(link, new, knobs.threshold, on)
+        unit_norm(link, new)
+        observe(link, work, new)
+        circuit = smooth_circuit_power(link, new.rows, knobs.rho) if layer < gate else circuit_power(link, on)
+        tau = efficient_power_step(link, new, tau, circuit, floor, knobs.tau_step)
+        old, new = new, old
+    return old, tau
+
+
+@compiled
+def keep_better(
+    link: Link, work: Scratch, floor: float, direction: Direction, tau: float, best: Finish, kept: Direction
+) -> Finish:
+    """Finishes `direction`, and copies it to `kept` if it beats `best`."""
+    new = finish(link, work, floor, direction, tau)
+    if new.score <= best.score:
+        return best
+    for k in range(link.users):
+        scale(direction.v[k], 1.0, link.antennas, kept.v[k])
+    return new
 
 
 @kernel("the unrolled solver")
@@ -154,52 +189,29 @@ def unroll(
     safeguard: bool,
 ) -> None:
     h, real = inputs.h, out.power
-    link, work, fastest = (
-        new_link(memory, h, real),
-        new_scratch(memory, h, real),
-        new_direction(memory, h, real),
-    )
-    old, new = new_direction(memory, h, real), new_direction(memory, h, real)
-    controller, on = new_controller(memory, real, weights), new_matrix(memory, real, 1, link.antennas)[0]
-    penalty = work.weights
+    link, work = new_link(memory, h, real), new_scratch(memory, h, real)
+    one, other = new_direction(memory, h, real), new_direction(memory, h, real)
+    kept, controller = new_direction(memory, h, real), new_controller(memory, real, weights)
     for sample in range(first, stop):
         load_link(link, work, inputs, sample, True)
-        floor = floor_of(inputs, sample)
-        circuit = circuit_power(link, link.dac_gain)
-        tau = min(max(START_SHARE * circuit / link.watts[AMPLIFIER], MIN_TAU), 1.0)
-        start_from_rzf(link, work, tau, old)
-        tau = efficient_power_step(link, old, tau, circuit, floor, 1.0)
-        may_rescue = safeguard and floor > 0
-        record = keep_if_faster(link, work, old, -1.0, fastest) if may_rescue else 0.0
-        for layer in range(controller.num_layers):
-            knobs = choose_knobs(controller, layer, link, work, old, tau, circuit, floor)
-            if layer <= gate:
-                antenna_penalty(link, old.rows, knobs.mu, knobs.rho, penalty)
-            else:
-                for n in range(0, link.antennas, width(on)):
-                    store(penalty, n, 1 / load(on, n) - 1)
-            direction_step(link, work, old, tau * knobs.tau_gain, penalty, knobs.damping, new)
-            if layer < controller.num_layers - 1:
-                carry_on(link, work, old, new, knobs)
-            if layer == gate:
-                close_gate(link, new, knobs.threshold, on)
-            unit_norm(link, new)
-            observe(link, work, new)
-            circuit = (
-                smooth_circuit_power(link, new.rows, knobs.rho) if layer < gate else circuit_power(link, on)
+        floor, steps = floor_of(inputs, sample), 0
+        best = Finish(1.0, -math.inf, 0.0)
+        for aim in AIMS:
+            direction, tau = run_layers(controller, gate, link, work, aim * floor, one, other)
+            best = keep_better(link, work, floor, direction, tau, best, kept)
+            steps += controller.num_layers
+            if not (safeguard and best.score < 0):
+                break
+        else:
+            begin(link, work, False, one)
+            direction, _, taken, _ = optimise_direction(
+                link, work, one, other, 1.0, 0.0, 1.0, RESCUE_TOLERANCE, RESCUE_STEPS
             )
-            tau = efficient_power_step(link, new, tau, circuit, floor, knobs.tau_step)
-            if may_rescue:
-                record = keep_if_faster(link, work, new, record, fastest)
-            old, new = new, old
-        result = finish(link, work, floor, old, tau)
-        if may_rescue and result.score < 0:
-            row_power(link, fastest)
-            observe(link, work, fastest)
-            rescue = finish(link, work, floor, fastest, 1.0)
-            result = rescue if rescue.score > result.score else result
+            best = keep_better(link, work, floor, direction, 1.0, best, kept)
+            steps += taken
         if safeguard:
-            single = finish(link, work, floor, new, best_single_link(link, work, result.efficiency, new))
-            result = single if single.score > result.score else result
-        conclude(link, work, result.direction, result.tau, floor, out, sample)
-        out.iterations[sample], out.converged[sample] = controller.num_layers, True
+            best = keep_better(
+                link, work, floor, one, best_single_link(link, work, best.efficiency, one), best, kept
+            )
+        conclude(link, work, kept, best.tau, floor, out, sample)
+        out.iterations[sample], out.converged[sample] = steps, True

@@ -21,12 +21,11 @@ from torch_qmimo.solvers.fused.workspace import Link, Scratch, new_direction, ne
 
 # gain, distortion, adc_distortion, active, loads
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-ALL_WEIGHTS, ON = range(2)
 
 
 @compiled
 def factorise(link: Link, work: Scratch, arrays: Arrays, sample: int) -> None:
-    """Loads a sample and inverts its system. Rows ALL_WEIGHTS and ON of `work.per_antenna` stay valid."""
+    """Loads a sample and inverts its system. The unmasked weights stay in `work.per_antenna[0]`."""
     gain, distortion, adc_distortion, active, loads = arrays
     for k in range(link.users):
         link.adc_distortion[k] = adc_distortion[sample, k]
@@ -35,7 +34,7 @@ def factorise(link: Link, work: Scratch, arrays: Arrays, sample: int) -> None:
             link.channel[k][n] = gain[sample, k, n].conjugate()
             link.distortion[k][n] = distortion[sample, k, n]
     transpose_channel(link)
-    weights, on = work.per_antenna[ALL_WEIGHTS], work.per_antenna[ON]
+    weights, on = work.per_antenna[0], work.on
     noise_weights(link, work.per_user[0], weights)
     for n in range(link.antennas):
         on[n] = 1.0 if active[sample, n] else 0.0
@@ -76,8 +75,8 @@ def rates_of_antennas(memory: np.ndarray, first: int, stop: int, arrays: Arrays,
     link, work = new_link(memory, gain, out), new_scratch(memory, gain, out)
     response, users = new_direction(memory, gain, out).v, link.users
     weights, on, scales, rates = (
-        work.per_antenna[ALL_WEIGHTS],
-        work.per_antenna[ON],
+        work.per_antenna[0],
+        work.on,
         work.per_antenna[2],
         work.per_antenna[3],
     )

@@ -1,8 +1,8 @@
 """One sample's data, laid out for vectors.
 
 Matrices are the transposes of the torch path's, with a row for each user, so that antennas run along
-the lanes. Rows are padded with zeros to whole vectors, and the padding is used as a user or an antenna
-with no channel.
+the lanes. Rows are padded with zeros to whole vectors, and the padding acts as users and antennas
+that have no channel.
 """
 
 from typing import NamedTuple
@@ -43,10 +43,11 @@ class Scratch(NamedTuple):
     pull: Matrix  # [K, K]
     shared: Matrix  # [K, K]
     identity: Matrix  # [K, K]
-    per_antenna: Matrix  # real rows that any step may use; two are named below
+    per_antenna: Matrix  # real rows that any step may use
     per_user: Matrix
     weights: Pointer
     ridge: Pointer
+    on: Pointer  # 1 for each antenna that is on
 
 
 SCRATCH_ROWS = 4
@@ -59,7 +60,7 @@ def new_memory(users: int, antennas: int, extra_words: int) -> np.ndarray:
     complex_entries = (
         rows * ((3 + DIRECTIONS) * per_antenna + (4 + DIRECTIONS) * per_user) + per_antenna * per_user
     )
-    return np.zeros(2 * complex_entries + 40 * (per_user + per_antenna) + extra_words, np.int64)
+    return np.zeros(2 * complex_entries + 48 * (per_user + per_antenna) + extra_words, np.int64)
 
 
 @compiled
@@ -122,4 +123,5 @@ def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
         new_matrix(memory, real, SCRATCH_ROWS, users),
         new_matrix(memory, real, 1, antennas)[0],
         new_matrix(memory, real, 1, users)[0],
+        new_matrix(memory, real, 1, antennas)[0],
     )
