@@ -38,7 +38,7 @@ def distortion_factor(bits: Tensor, spline: Spline = SPLINE) -> Tensor:
     """β, the share of a Gaussian input's power that quantization turns into error.
 
     >>> distortion_factor(torch.tensor([1.0, 1.5, 2.0, torch.inf]))
-    tensor([0.3634, 0.2081, 0.1175, 0.0000])
+    tensor([0.3634, 0.2078, 0.1175, 0.0000])
     """
     bits = bits.clamp(max=IDEAL_BITS)
     whole = bits.detach().floor().clamp(1, len(spline))

@@ -9,20 +9,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import circuit_power
+from torch_qmimo.model.link import circuit_power, reception_of
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.solvers.base import Design, Problem
-from torch_qmimo.solvers.batching import choose, iterate
+from torch_qmimo.solvers.batching import choose, iterate, put, take
+from torch_qmimo.solvers.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.fixed_set import Candidate, antenna_worth, refine
 from torch_qmimo.solvers.power_step import MIN_TAU
 from torch_qmimo.solvers.single_link import best_single_link
-from torch_qmimo.solvers.uplink import MIN_LOAD, Uplink, couple, downlink_powers, unit_beams
+from torch_qmimo.solvers.uplink import MIN_LOAD, Uplink, couple, downlink_powers, dual_loads, unit_beams
+from torch_qmimo.solvers.wmmse import iterate_wmmse
 
 # The descent goes on until its EE has fallen to this share of the best.
 PATIENCE = 0.97
 # The first and the last refinement decide feasibility and accuracy, so they may take longer.
 LONG_REFINEMENT = 60
 FINAL_TOLERANCE = 1e-6
+# Sum-rate solvers, with their tolerances and limits.
+RESCUES = ((maximise_sum_rate, 0.1, 10), (iterate_wmmse, 1e-5, 200))
 
 
 class Effort(NamedTuple):
@@ -51,18 +55,19 @@ class AntennaSearch(NamedTuple):
 
     def run(self, problem: Problem) -> Design:
         link = problem.link
-        users, antennas = link.gain.shape[-2:]
-        everything = torch.ones_like(link.dac_gain, dtype=torch.bool)
-        tau = (circuit_power(link, everything) / link.amplifier_power).clamp(MIN_TAU, 1)
-        loads = tau[:, None].expand(-1, users) / users
-        best = refine(self.uplink, problem, everything, loads, LONG_REFINEMENT, self.effort.tolerance)
+        antennas = link.gain.shape[-1]
+        tau = (circuit_power(link, torch.ones_like(link.dac_gain)) / link.amplifier_power).clamp(MIN_TAU, 1)
+        best = self.start(problem, tau)
+        # Users dropped at a power far from the right one seldom come back by themselves.
+        best = better_of(best, self.start(problem, best.loads.sum(-1)))
+        best = self.rescue(problem, best)
         (_, best), _ = iterate(self.descend, problem, (best, best), antennas)
 
         pair, tau = best_single_link(link, best.score.clamp_min(0))
         loads = tau[:, None] * pair.any(-2).to(tau.dtype).clamp_min(MIN_LOAD)
         best = better_of(best, self.try_set(problem, pair.any(-1), loads))
 
-        converged = everything[:, 0]
+        converged = torch.ones_like(tau, dtype=torch.bool)
         if self.effort.rounds:
             best, converged = iterate(self.try_neighbours, problem, best, self.effort.rounds)
         best = better_of(
@@ -75,6 +80,25 @@ class AntennaSearch(NamedTuple):
 
     def try_set(self, problem: Problem, active: Tensor, loads: Tensor) -> Candidate:
         return refine(self.uplink, problem, active, loads, self.effort.steps, self.effort.tolerance)
+
+    def start(self, problem: Problem, tau: Tensor) -> Candidate:
+        """Refines from every antenna on and every user served, on equal shares of `tau`."""
+        users = problem.link.gain.shape[-2]
+        loads = tau[:, None].expand(-1, users) / users
+        active = torch.ones_like(problem.link.dac_gain, dtype=torch.bool)
+        return refine(self.uplink, problem, active, loads, LONG_REFINEMENT, self.effort.tolerance)
+
+    def rescue(self, problem: Problem, best: Candidate) -> Candidate:
+        """Where only the sum floor is missed, starts again from what the sum-rate solvers find."""
+        for solver, tolerance, limit in RESCUES:
+            missed = ((best.score < 0) & (best.score > -1)).nonzero()[:, 0]
+            if len(missed):
+                part, old = take((problem, best), missed)
+                v, steps, _ = solver(part.link, tolerance, limit)
+                loads = dual_loads(reception_of(part.link, v), torch.ones_like(old.score))
+                new = refine(self.uplink, part, old.active, loads, LONG_REFINEMENT, self.effort.tolerance)
+                best = put(best, missed, better_of(old, new._replace(steps=new.steps + steps)))
+        return best
 
     def descend(
         self, problem: Problem, state: tuple[Candidate, Candidate]

@@ -16,7 +16,7 @@ from torch_qmimo.solvers.direction import Direction, observe
 from torch_qmimo.solvers.power_step import rate_slope, settle_power
 from torch_qmimo.solvers.single_link import best_single_link
 from torch_qmimo.solvers.unrolled_steps import State, run_layers
-from torch_qmimo.solvers.uplink import MIN_LOAD, rates_of_antennas
+from torch_qmimo.solvers.uplink import dual_loads, rates_of_antennas
 
 # A sample that misses its floor runs again, aiming at these multiples of it.
 RETRY_AIMS = (1.01, 1.025, 1.06)
@@ -90,10 +90,7 @@ def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> So
     """
     link, floor = problem.link, problem.floors.sum_rate
     with torch.no_grad():
-        signal, leakage = state.direction.reception
-        interference = leakage + 1 / state.tau[:, None]
-        loads = signal / interference / (interference + signal)
-        loads = (loads / or_one(loads.sum(-1, keepdim=True))).clamp_min(MIN_LOAD) * state.tau[:, None]
+        loads = dual_loads(state.direction.reception, state.tau)
         worth = rates_of_antennas(widened(link), state.margin > 0, widened(loads)).to(loads.dtype)
         watts_per_rate = link.amplifier_power / or_one(rate_slope(state.direction.reception, state.tau))
         on_floor = (state.tau < 1) & (solution.sum_rate < 1.01 * floor)

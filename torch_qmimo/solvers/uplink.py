@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import LN2, Link
-from torch_qmimo.model.tensors import abs2, diagonal, off_diagonal, unit_columns, vecmat
+from torch_qmimo.model.link import LN2, Link, Reception
+from torch_qmimo.model.tensors import abs2, diagonal, off_diagonal, or_one, unit_columns, vecmat
 from torch_qmimo.solvers.woodbury import noise_weights, woodbury
 
 # An unserved user keeps this share of the total load, so that it has a beam to come back with.
@@ -23,6 +23,13 @@ class Coupling(NamedTuple):
 
     signal: Tensor  # [B, K]: to its own user
     leakage: Tensor  # [B, K, K]: [j, k] is the interference at user j from beam k
+
+
+def dual_loads(reception: Reception, tau: Tensor) -> Tensor:
+    """The uplink powers behind a downlink direction, exact where it is stationary for the sum rate."""
+    interference = reception.leakage + 1 / tau[:, None]
+    weights = reception.signal / interference / (interference + reception.signal)
+    return (weights / or_one(weights.sum(-1, keepdim=True))).clamp_min(MIN_LOAD) * tau[:, None]
 
 
 def unit_beams(link: Link, active: Tensor, loads: Tensor) -> Tensor:

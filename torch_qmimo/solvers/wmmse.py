@@ -35,6 +35,18 @@ class _Iterate(NamedTuple):
     steps: Tensor
 
 
+def iterate_wmmse(link: Link, tolerance: float, limit: int) -> Design:
+    def step(link: Link, old: _Iterate) -> tuple[_Iterate, Tensor]:
+        new = observe(link, wmmse_step(link, old.direction))
+        before, after = (user_rates(x.reception).sum(-1) for x in (old.direction, new))
+        return _Iterate(new, old.steps + 1), after - before <= tolerance * after
+
+    start = observe(link, unit_norm(unit_columns(regularised_beams(link))))
+    steps = torch.zeros_like(link.fixed_power, dtype=torch.long)
+    last, converged = iterate(step, link, _Iterate(start, steps), limit)
+    return Design(last.direction.v, last.steps, converged)
+
+
 class QWMMSE(Solver):
     """Quantization-aware WMMSE, from Q-RZF at full power. Its sum rate never falls from step to step.
 
@@ -49,13 +61,4 @@ class QWMMSE(Solver):
         self.max_iterations = max_iterations
 
     def _solve(self, problem: Problem) -> Solution:
-        def step(link: Link, old: _Iterate) -> tuple[_Iterate, Tensor]:
-            new = observe(link, wmmse_step(link, old.direction))
-            before, after = (user_rates(x.reception).sum(-1) for x in (old.direction, new))
-            return _Iterate(new, old.steps + 1), after - before <= self.tolerance * after
-
-        link = widened(problem.link)
-        start = observe(link, unit_norm(unit_columns(regularised_beams(link))))
-        steps = torch.zeros_like(link.fixed_power, dtype=torch.long)
-        last, converged = iterate(step, link, _Iterate(start, steps), self.max_iterations)
-        return conclude(problem, Design(last.direction.v, last.steps, converged))
+        return conclude(problem, iterate_wmmse(widened(problem.link), self.tolerance, self.max_iterations))
