@@ -1,0 +1,7 @@
+import torch
+from hypothesis import settings
+
+# The cases are small, and test processes run side by side.
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import torch
+
+import torch_qmimo as qm
+from scripts.brute_force import brute_force
+from tests.support import budget_used, draw, hard_cases, reference
+from torch_qmimo.model.link import build_link, reception_of, user_rates
+from torch_qmimo.solvers import uplink
+
+
+def uplink_rates(link, active, loads):
+    coupling = uplink.mmse_coupling(link, active, loads)
+    return torch.log2(1 + loads * coupling.signal / uplink.uplink_interference(coupling, loads))
+
+
+def test_duality_and_the_worth_of_each_antenna():
+    h, system = draw(3, antennas=6, users=3, max_power_dbm=40)
+    link = build_link(system, h)
+    loads = torch.tensor([0.1, 0.5, 0.01], dtype=torch.float64).expand(3, 3)
+    active = torch.tensor([True, False, True, True, False, True]).expand(3, 6)
+    beams = uplink.unit_beams(link, active, loads)
+    powers = uplink.downlink_powers(uplink.couple(link, beams), loads)
+    downlink = user_rates(reception_of(link, beams * powers.sqrt()[:, None]))
+    torch.testing.assert_close(downlink, uplink_rates(link, active, loads))
+    torch.testing.assert_close(powers.sum(-1), loads.sum(-1))
+    flips = torch.eye(6, dtype=torch.bool)
+    worth = [uplink_rates(link, active | n, loads) - uplink_rates(link, active & ~n, loads) for n in flips]
+    torch.testing.assert_close(uplink.rates_of_antennas(link, active, loads), torch.stack(worth, 1))
+
+
+@pytest.mark.parametrize(
+    ("key", "static", "share"),
+    [("best_ee", 0, 0.99), ("best_ee_static_1w", 1, 0.99), ("best_ee_at_eem_se", 0, 0.98)],
+)
+def test_reaches_the_best_known(key, static, share):
+    data, h, system = reference("n32_k8_slice", static)
+    floor = data["eem_se"] * (key == "best_ee_at_eem_se")
+    out = qm.MaxEE(system, min_sum_rate=floor)(h)
+    assert out.energy_efficiency.mean() >= share * data[key].mean()
+    assert out.feasible.all()
+    assert (out.sum_rate.numpy() >= floor).all()
+
+
+def test_user_floors_against_brute_force():
+    h, system = draw(4, seed=2, antennas=3, users=2)
+    best = brute_force(h, system, 0.8)
+    assert 0 < (best > 0).sum() < len(h)
+    out = qm.MaxEE(system, min_user_rate=0.8)(h)
+    np.testing.assert_array_equal(out.feasible, best > 0)
+    np.testing.assert_allclose(out.energy_efficiency[out.feasible], best[best > 0], rtol=2e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("max_power_dbm", [10, 60])
+def test_floors_that_another_precoder_meets_are_met(dtype, max_power_dbm):
+    h, system = draw(32, antennas=8, users=6, max_power_dbm=max_power_dbm, dtype=dtype)
+    witness = qm.QRZF(system)(h)
+    user_floors = 0.99 * witness.rates * torch.tensor([1, 1, 0, 0.5, 1, 0.1])
+    out = qm.MaxEE(system, 0.99 * witness.sum_rate, user_floors)(h)
+    assert out.feasible.all()
+    assert (out.rates >= user_floors * (1 - 1e-5)).all()
+    assert (out.energy_efficiency > 0.99 * witness.energy_efficiency).all()
+
+
+def test_sum_floors_that_the_sum_rate_solver_meets_are_met():
+    h, system = draw(48, antennas=8, users=6, max_power_dbm=60)
+    assert qm.MaxEE(system, 0.999 * qm.QGPISEM(system)(h).sum_rate)(h).feasible.all()
+
+
+def test_an_impossible_sum_floor_gives_the_highest_rate():
+    h, system = draw(8, antennas=8, users=3)
+    out = qm.MaxEE(system, min_sum_rate=1000.0)(h)
+    assert not out.feasible.any()
+    assert out.sum_rate.mean() >= 0.995 * qm.QWMMSE(system)(h).sum_rate.mean()
+
+
+def test_impossible_user_floors_are_missed_by_a_common_share():
+    h, system = draw(8, antennas=8, users=3)
+    floors = torch.tensor([10.0, 20.0, 15.0], dtype=torch.float64)
+    out = qm.MaxEE(system, min_user_rate=floors)(h)
+    shares = out.rates / floors
+    assert not out.feasible.any()
+    assert (shares.amin(-1) > 0.98 * shares.amax(-1)).all()
+    assert not qm.MaxEE(system, min_user_rate=1.03 * shares.amin(-1, keepdim=True) * floors)(h).feasible.any()
+
+
+@pytest.mark.parametrize("floor", [0.3, 1e4])
+def test_floors_on_hard_cases(floor):
+    for case, (h, system) in hard_cases().items():
+        out = qm.MaxEE(system, min_sum_rate=1.0, min_user_rate=floor)(h)
+        assert all(field.isfinite().all() for field in out), case
+        assert (budget_used(system, out.w) <= 1).all(), case
+        assert torch.equal(out.feasible, (out.rates >= floor).all(-1) & (out.sum_rate >= 1)), case
+
+
+def test_a_user_without_a_channel_does_not_starve_the_others():
+    h, system = draw(4, antennas=8, users=3, snr_db=20)
+    h[:, 0] = 0
+    out = qm.MaxEE(system, min_user_rate=1.0)(h)
+    assert not out.feasible.any()
+    assert (out.rates[:, 1:] >= 1).all()
+
+
+def test_more_effort_takes_more_steps_for_more_efficiency():
+    h, system = draw(32, antennas=16, users=4, static_power=0.3)
+    fast, thorough = (qm.MaxEE(system, effort=effort)(h) for effort in ("fast", "thorough"))
+    assert fast.energy_efficiency.mean() < thorough.energy_efficiency.mean()
+    assert fast.iterations.sum() < thorough.iterations.sum()

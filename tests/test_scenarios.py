@@ -1,0 +1,51 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torch_qmimo as qm
+from torch_qmimo.scenarios import one_ring
+
+
+@pytest.mark.parametrize("direction", [0.0, 0.6, -1.4])
+def test_one_ring_has_the_covariance_of_its_integral(direction):
+    spread, antennas = math.radians(30), 8
+    h = one_ring(torch.full((40_000,), direction), spread, antennas, torch.Generator().manual_seed(0))
+    angles = direction + np.linspace(-spread, spread, 4001)
+    steering = np.exp(-1j * np.pi * np.arange(antennas)[:, None] * np.sin(angles))
+    np.testing.assert_allclose(
+        h.mT @ h.conj() / len(h), steering @ steering.conj().T / len(angles), atol=0.03
+    )
+
+
+def test_path_loss_and_shadowing():
+    h, system = qm.Scenario(antennas=256, users=1, fading="rayleigh", cell_radius=100).sample(4000)
+    gain_db = 10 * h.abs().square().mean(-1).log10()
+    assert gain_db.mean().item() == pytest.approx(-80.05, abs=0.4)
+    assert gain_db.std().item() == pytest.approx(8.7, abs=0.3)
+    assert system.noise_power == pytest.approx(10**-11.9)
+    h, _ = qm.Scenario(antennas=256, users=1, fading="rayleigh", shadowing_db=0).sample(4000)
+    median_distance = math.sqrt((100**2 + 1000**2) / 2)
+    median_db = 10 * h.abs().square().mean(-1).median().log10().item()
+    assert median_db == pytest.approx(-80.05 - 40 * math.log10(median_distance / 100), abs=0.4)
+
+
+def test_a_seed_fixes_the_channels_whatever_the_hardware():
+    state = torch.get_rng_state()
+    h, system = qm.Scenario().sample(50, seed=3)
+    other, other_system = qm.Scenario(dac_bits=4, max_power_dbm=0).sample(50, seed=3, dtype=torch.complex128)
+    assert torch.equal(h.cdouble(), other)
+    assert torch.equal(system.adc_bits, other_system.adc_bits)
+    assert system.dac_bits.unique().tolist() == list(range(2, 13))
+    assert not torch.equal(h, qm.Scenario().sample(50, seed=4)[0])
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"users": 0}, {"fading": "rice"}, {"dac_bits": "5..2"}, {"adc_bits": [1, 2]}, {"cell_radius": 1}],
+)
+def test_bad_fields_are_named(fields):
+    with pytest.raises(ValueError, match=next(iter(fields))):
+        qm.Scenario(**fields).sample(1)
