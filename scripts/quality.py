@@ -62,7 +62,7 @@ def grid() -> None:
     for name, by_point in gains.items():
         worst, values = min(by_point, key=by_point.get), sorted(by_point.values())
         print(
-            f"{name}: EE over Algorithm 2's from {values[0]:.2f} at (N, K, dBm) = {worst} to {values[-1]:.1f}, "
+            f"{name}: EE over the paper's from {values[0]:.2f} at (N, K, dBm) = {worst} to {values[-1]:.1f}, "
             f"median {values[len(values) // 2]:.2f}; above 1 at {sum(x > 1 for x in values)} of {len(values)}"
         )
     print(f"floors met: {1 - missed / total:.2%}")

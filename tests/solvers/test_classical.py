@@ -4,7 +4,7 @@ import torch
 
 import torch_qmimo as qm
 from scripts.dense_numpy import DenseSolver, distortion
-from tests.support import draw, reference
+from tests.support import budget_used, draw, reference
 
 BACKENDS = pytest.mark.parametrize("backend", ["torch", "fused"])
 
@@ -91,3 +91,12 @@ def test_a_classical_solver_has_exact_gradients():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         qm.QGPIEEM(qm.System(4, 4), **options)
+
+
+@BACKENDS
+def test_single_precision_survives_nearly_dependent_users(backend):
+    h, system = draw(32, antennas=16, users=16, dac_bits=12, adc_bits=12, snr_db=70, angular_spread_deg=2)
+    single, double = (qm.QGPISEM(system, backend=backend)(x) for x in (h.cfloat(), h))
+    assert single.w.dtype == torch.complex64
+    assert (budget_used(system, single.w) <= 1).all()
+    assert single.sum_rate.mean().item() == pytest.approx(double.sum_rate.mean().item(), rel=2e-3)

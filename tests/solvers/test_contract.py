@@ -65,7 +65,7 @@ def test_scaling_channel_and_noise_together_changes_nothing(solve, scale):
     torch.testing.assert_close(solve(h * scale, scaled), solve(h, system))
 
 
-@pytest.mark.parametrize("antennas", [8, 32])
+@pytest.mark.parametrize("antennas", [2, 8, 32])
 def test_single_precision_gives_the_means_of_double(solve, antennas):
     h, system = draw(64, antennas=antennas, dac_bits=12, adc_bits=12, max_power_dbm=70)
     single, double = solve(h.cfloat(), system), solve(h, system)

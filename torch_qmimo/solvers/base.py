@@ -12,7 +12,6 @@ from torch_qmimo.model.link import Link, build_link
 from torch_qmimo.model.objectives import evaluate
 from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, as_setting, batch_shape, like
 from torch_qmimo.model.system import System, SystemModule, system_batch
-from torch_qmimo.solvers.batching import Tree, map_tensors
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -125,15 +124,6 @@ def conclude(problem: Problem, design: Design) -> Solution:
 
 def meets(rate: Tensor, floor: Tensor) -> Tensor:
     return rate >= floor * (1 - FLOOR_TOLERANCE)
-
-
-def widened(tree: Tree) -> Tree:
-    """Tensors in double precision where the device has it, for algorithms that square a condition number."""
-
-    def widen(x: Tensor) -> Tensor:
-        return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
-
-    return map_tensors(widen, tree)
 
 
 def uncompiled(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -34,6 +34,15 @@ def choose(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     )
 
 
+def widened(tree: Tree) -> Tree:
+    """Tensors in double precision where the device has it, for algorithms that square a condition number."""
+
+    def widen(x: Tensor) -> Tensor:
+        return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+
+    return map_tensors(widen, tree)
+
+
 def iterate(
     step: Callable[[Context, Tree], tuple[Tree, Tensor]], context: Context, state: Tree, limit: int
 ) -> tuple[Tree, Tensor]:

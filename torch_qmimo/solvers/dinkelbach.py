@@ -50,7 +50,7 @@ def optimise_direction(
 
     def step(context: tuple[Link, tuple[Tensor, ...]], state: Iterate) -> tuple[Iterate, Tensor]:
         link, rhos = context
-        penalty = antenna_penalty(link, state.direction.rows, state.mu, *rhos) if rhos else 0.0
+        penalty = antenna_penalty(link, state.direction.rows, state.mu, *rhos) if rhos else None
         v = direction_step(link, state.direction, state.tau, penalty)
         done = total_power(v - state.direction.v) <= tolerance**2
         return state._replace(direction=observe(link, v), steps=state.steps + 1), done

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import LN2, Link, Reception, receive, row_power
+from torch_qmimo.model.settings import can_read
 from torch_qmimo.model.tensors import diagonal, unit_norm, vecmat
+from torch_qmimo.solvers.batching import put, take, widened
 from torch_qmimo.solvers.woodbury import woodbury
 
 
@@ -38,7 +40,7 @@ def direction_step(
     link: Link,
     direction: Direction,
     tau: Tensor,
-    penalty: Tensor | float = 0.0,
+    penalty: Tensor | None = None,
     damping: Tensor | None = None,
 ) -> Tensor:
     """The next unit-norm direction `[B, N, K]`.
@@ -46,18 +48,32 @@ def direction_step(
     Much of A_KKT also stands in B_KKT, where it only holds the iterate back. `damping [B]` scales that
     common part, which makes it an inverse step size. Left out, it is the paper's 1.
     """
+    penalty = torch.zeros_like(tau)[:, None] if penalty is None else penalty
+    damping = torch.ones_like(tau) if damping is None else damping
+    arguments = (link, direction, tau, penalty, damping)
+    v, imprecise = _step(*arguments)
+    # Dependent users at a very high SNR need double precision. Only those samples pay for it.
+    if v.dtype == torch.complex64 and can_read(v) and imprecise.any():
+        index = imprecise.nonzero()[:, 0]
+        v = put(v, index, _step(*widened(take(arguments, index)))[0].to(v.dtype))
+    return v
+
+
+def _step(
+    link: Link, direction: Direction, tau: Tensor, penalty: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor]:
     v, streams, _, (signal, leakage) = direction
     noise = 1 / tau[..., None]
     interference = leakage + noise
     total = interference + signal
-    common = 1 / total if damping is None else damping[..., None] / total
+    common = damping[..., None] / total
     loads = signal / interference / total + common
 
     def kkt_diagonal(weights: Tensor) -> Tensor:
         return vecmat(weights, link.distortion) + noise * weights.sum(-1, keepdim=True)
 
     weights = 1 / (kkt_diagonal(loads) + penalty)
-    whitened, inverse, ridge = woodbury(link.gain, weights, 1 / loads)
+    whitened, inverse, ridge, imprecise = woodbury(link.gain, weights, 1 / loads)
     # A_KKT·v is a·pull plus a diagonal times v. The first part goes through the inverse of B_KKT
     # analytically, since forming it and subtracting afterwards cancels at high SINR.
     own_pull = diagonal(streams) / total
@@ -68,4 +84,4 @@ def direction_step(
     own_share = link.adc_distortion * ridge / interference
     removed = (1 - own_share) * ridge
     own = (own_pull - diagonal(shared)) * (removed / (own_share + removed * diagonal(inverse).real))
-    return unit_norm(kept + whitened @ (shared + inverse * own[..., None, :]))
+    return unit_norm(kept + whitened @ (shared + inverse * own[..., None, :])), imprecise

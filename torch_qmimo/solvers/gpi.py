@@ -35,6 +35,7 @@ from torch_qmimo.solvers.base import (
     uncompiled,
     unflatten,
 )
+from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.linear import regularised_beams
 
 Start = Literal["mrt", "rzf"]
@@ -47,7 +48,7 @@ def _check_start(start: Start) -> Start:
 
 
 def _start_direction(link: Link, start: Start) -> Tensor | None:
-    return unit_columns(regularised_beams(link)) if start == "rzf" else None
+    return unit_columns(regularised_beams(widened(link))).to(link.gain.dtype) if start == "rzf" else None
 
 
 class QGPIEEM(Solver):

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch_qmimo.model.link import Link, without_quantization
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import abs2, inverse_root, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Problem, Solution, Solver, conclude, fixed_effort, widened
+from torch_qmimo.solvers.base import Problem, Solution, Solver, conclude, fixed_effort
+from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.woodbury import mmse_beams, noise_weights
 
 

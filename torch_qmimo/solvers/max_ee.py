@@ -9,7 +9,8 @@ from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel,
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.antenna_search import EFFORTS, AntennaSearch
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
-from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor, conclude, uncompiled, widened
+from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor, conclude, uncompiled
+from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.uplink import Uplink
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_qmimo.model.link import Link, bits_per_joule, circuit_power, user_rates
 from torch_qmimo.model.settings import can_read
 from torch_qmimo.model.tensors import or_one, unit_norm
-from torch_qmimo.solvers.base import Design, Problem, Solution, conclude, widened
-from torch_qmimo.solvers.batching import choose, put, take
+from torch_qmimo.solvers.base import Design, Problem, Solution, conclude
+from torch_qmimo.solvers.batching import choose, put, take, widened
 from torch_qmimo.solvers.controller import Weights
 from torch_qmimo.solvers.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.direction import Direction, observe

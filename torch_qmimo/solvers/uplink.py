@@ -33,7 +33,7 @@ def dual_loads(reception: Reception, tau: Tensor) -> Tensor:
 
 
 def unit_beams(link: Link, active: Tensor, loads: Tensor) -> Tensor:
-    whitened, inverse, ridge = woodbury(link.gain, noise_weights(link, loads) * active, 1 / loads)
+    whitened, inverse, ridge, _ = woodbury(link.gain, noise_weights(link, loads) * active, 1 / loads)
     return unit_columns(whitened @ (inverse * ridge[..., None, :]))
 
 
@@ -69,7 +69,7 @@ def rates_of_antennas(link: Link, active: Tensor, loads: Tensor) -> Tensor:
     This is exact, beams included: flipping one antenna changes the K×K system by rank one.
     """
     weights = noise_weights(link, loads)
-    _, inverse, ridge = woodbury(link.gain, weights * active, 1 / loads)
+    _, inverse, ridge, _ = woodbury(link.gain, weights * active, 1 / loads)
     channels = link.gain.mH
     response = channels @ inverse
     leverage = weights * (response * channels.conj()).real.sum(-1)

@@ -9,8 +9,8 @@ from torch_qmimo.model.link import Link, user_rates
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import diagonal, or_one, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Design, Problem, Solution, Solver, conclude, widened
-from torch_qmimo.solvers.batching import iterate
+from torch_qmimo.solvers.base import Design, Problem, Solution, Solver, conclude
+from torch_qmimo.solvers.batching import iterate, widened
 from torch_qmimo.solvers.direction import Direction, observe
 from torch_qmimo.solvers.linear import regularised_beams
 from torch_qmimo.solvers.woodbury import mmse_beams

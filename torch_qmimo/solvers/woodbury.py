@@ -10,6 +10,8 @@ from torch_qmimo.model.tensors import diagonal, vecmat
 
 # The ridge grows by this many roundings of the Gram matrix's diagonal, for each user.
 LOADING = 4
+# Past this relative effect of the loading on the inverse, single precision is not enough.
+MAX_LOADING_EFFECT = 2e-3
 
 
 class Woodbury(NamedTuple):
@@ -18,6 +20,7 @@ class Woodbury(NamedTuple):
     whitened: Tensor  # [B, N, K]: diag(weights)·a
     inverse: Tensor  # [B, K, K]: (diag(ridge) + aᴴ·whitened)⁻¹
     ridge: Tensor  # [B, K], as loaded
+    imprecise: Tensor  # [B]
 
 
 def woodbury(gain: Tensor, weights: Tensor, ridge: Tensor) -> Woodbury:
@@ -25,13 +28,14 @@ def woodbury(gain: Tensor, weights: Tensor, ridge: Tensor) -> Woodbury:
     gram = gain @ whitened
     users = gram.shape[-1]
     # Rounding can leave the Gram matrix of dependent users indefinite. This much loading outweighs it.
-    ridge = ridge + LOADING * users * torch.finfo(gram.dtype).eps * diagonal(gram).real
+    loading = LOADING * users * torch.finfo(gram.dtype).eps * diagonal(gram).real
+    ridge = ridge + loading
     factor, failed = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge))
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     half = torch.linalg.solve_triangular(factor, identity, upper=False)
     # What is left to fail is overflow. It must show, not pass as a precoder.
     inverse = torch.where(failed[..., None, None] == 0, half.mH @ half, torch.nan)
-    return Woodbury(whitened, inverse, ridge)
+    return Woodbury(whitened, inverse, ridge, (loading * diagonal(inverse).real > MAX_LOADING_EFFECT).any(-1))
 
 
 def noise_weights(link: Link, loads: Tensor) -> Tensor:
@@ -45,5 +49,5 @@ def mmse_beams(link: Link, loads: Tensor) -> Tensor:
     This is Q-RZF for equal loads, the WMMSE update for its weights, and the optimal beams of `MaxEE`
     for the powers of the dual uplink.
     """
-    whitened, inverse, _ = woodbury(link.gain, noise_weights(link, loads), 1 / loads)
+    whitened, inverse, *_ = woodbury(link.gain, noise_weights(link, loads), 1 / loads)
     return whitened @ inverse

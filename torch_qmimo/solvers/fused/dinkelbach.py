@@ -128,7 +128,6 @@ def maximise_energy_efficiency(
     out: Outputs,
     options: Options,
     from_rzf: bool,
-    history: np.ndarray,
 ) -> None:
     h, real, limit = inputs.h, out.power, options.max_iterations
     link, work, w = new_link(memory, h, real), new_scratch(memory, h, real), new_direction(memory, h, real).v
@@ -138,7 +137,7 @@ def maximise_energy_efficiency(
         begin(link, work, from_rzf, direction)
         tau, mu, steps, converged = options.initial_tau, options.initial_mu, 0, False
         track_precoder(link, work, direction, tau, w)
-        history[sample, 0] = mu
+        out.history[sample, 0] = mu
         for outer in range(limit):
             if not converged:
                 for _ in range(limit):
@@ -152,7 +151,7 @@ def maximise_energy_efficiency(
                 power = smooth_circuit_power(link, direction.rows, options.rho) + link.watts[AMPLIFIER] * tau
                 before, mu = mu, user_rates(link, direction, tau, work.per_user[0]) / or_one(power)
                 converged = abs(mu - before) <= options.mu_tolerance * mu
-            history[sample, outer + 1] = mu
+            out.history[sample, outer + 1] = mu
         select_antennas(link, work, direction, options.selection_threshold)
         conclude(link, work, direction, tau, 0.0, out, sample)
         out.iterations[sample], out.converged[sample] = steps, converged

@@ -20,7 +20,7 @@ from torch_qmimo.solvers.fused.simd import (
     zeros,
 )
 from torch_qmimo.solvers.fused.workspace import Direction, Link, Scratch
-from torch_qmimo.solvers.woodbury import LOADING
+from torch_qmimo.solvers.woodbury import LOADING, MAX_LOADING_EFFECT
 
 
 @inlined
@@ -39,9 +39,13 @@ def woodbury(link: Link, work: Scratch) -> None:
     matmul(work.whitened, link.gain, users, link.antennas, users, inverse, False)
     for k in range(users):
         gram = inverse[k][k].real
-        work.ridge[k] += LOADING * users * epsilon(zeros(work.ridge)) * gram
+        work.loading[k] = LOADING * users * epsilon(zeros(work.ridge)) * gram
+        work.ridge[k] += work.loading[k]
         inverse[k][k] = gram + work.ridge[k]
     invert(inverse, work.identity, users)
+    for k in range(users):
+        if work.loading[k] * inverse[k][k].real > MAX_LOADING_EFFECT:
+            work.imprecise[0] = 1
 
 
 @compiled

@@ -57,6 +57,8 @@ class Outputs(NamedTuple):
     iterations: np.ndarray
     converged: np.ndarray
     feasible: np.ndarray
+    history: np.ndarray  # of μ; no columns for the other solvers
+    imprecise: np.ndarray
 
 
 @inlined
@@ -221,3 +223,4 @@ def conclude(
     out.power[sample] = power = circuit_power(link, factors) + link.watts[AMPLIFIER] * radiated
     out.energy_efficiency[sample] = rate / or_one(power)
     out.feasible[sample] = rate >= floor * (1 - FLOOR_TOLERANCE)
+    out.imprecise[sample], work.imprecise[0] = work.imprecise[0] > 0, 0

@@ -47,6 +47,8 @@ class Scratch(NamedTuple):
     per_user: Matrix
     weights: Pointer
     ridge: Pointer
+    loading: Pointer
+    imprecise: Pointer  # one flag, raised by `woodbury` and taken down by `conclude`
     on: Pointer  # 1 for each antenna that is on
 
 
@@ -123,5 +125,7 @@ def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
         new_matrix(memory, real, SCRATCH_ROWS, users),
         new_matrix(memory, real, 1, antennas)[0],
         new_matrix(memory, real, 1, users)[0],
+        new_matrix(memory, real, 1, users)[0],
+        new_matrix(memory, real, 1, 1)[0],
         new_matrix(memory, real, 1, antennas)[0],
     )

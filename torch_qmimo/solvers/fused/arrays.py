@@ -1,0 +1,114 @@
+"""Turns a call's tensors and settings into a kernel's arrays, and its arrays into a `Solution`."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.distortion import Spline
+from torch_qmimo.model.power import POWER_RULES
+from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, check_finite
+from torch_qmimo.model.system import SYSTEM_RULES, System
+from torch_qmimo.solvers.base import BUDGET_MARGIN, Solution, problem_batch
+from torch_qmimo.solvers.fused.kernel import Kernel
+from torch_qmimo.solvers.fused.link import POWER_FIELDS, Inputs, Outputs
+
+
+def solve(
+    kernel: Kernel,
+    system: System,
+    h: Tensor,
+    arguments: tuple[Any, ...],
+    floor: Setting | None = None,
+    *,
+    history_length: int = 0,
+    extra_words: int = 0,
+) -> tuple[Solution, Tensor]:
+    """The solution and the history of μ."""
+
+    def run(inputs: Inputs) -> Outputs:
+        out = _outputs(inputs.h, history_length)
+        kernel(inputs.h, inputs, out, *arguments, extra_words=extra_words)
+        return out
+
+    inputs, batch = _inputs(system, h, floor)
+    out = run(inputs)
+    # A NaN in the channel always reaches the result, so only then is the channel searched.
+    if not math.isfinite(out.energy_efficiency.sum()):
+        check_finite("h", h)
+    if h.dtype == torch.complex64 and out.imprecise.any():
+        index = np.flatnonzero(out.imprecise)
+        settings = (rows if len(rows) == 1 else rows[index] for rows in inputs[1:-1])
+        precise = run(Inputs._make((inputs.h[index].astype(np.complex128), *settings, inputs.spline)))
+        precise.w[:] *= 1 - BUDGET_MARGIN * torch.finfo(h.dtype).eps
+        for whole, part in zip(out, precise, strict=True):
+            whole[index] = part
+    *fields, history = (torch.from_numpy(x.reshape(batch + x.shape[1:])) for x in out[:-1])
+    return Solution(*fields), history
+
+
+def as_array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+    return tensor.to(dtype).contiguous().numpy(force=True)
+
+
+def _rows(values: np.ndarray, batch: tuple[int, ...]) -> np.ndarray:
+    """`[..., M]` as one row for each sample, or as a single row that serves all."""
+    if values.size != values.shape[-1] and values.shape[:-1] != batch:
+        values = np.broadcast_to(values, (*batch, values.shape[-1])).copy()
+    return values.reshape(-1, values.shape[-1])
+
+
+def _checked(name: str, value: Setting, rule: Rule) -> Any:
+    """A number or an array. The test runs in NumPy, which is quicker than torch on a few values."""
+    plain = as_array(value, torch.float64) if isinstance(value, Tensor) else value
+    valid = rule.holds(plain)
+    if not (valid if isinstance(valid, bool) else valid.all()):
+        check(name, value, rule)
+    return plain
+
+
+@lru_cache
+def _spline_array(spline: Spline) -> np.ndarray:
+    return np.array(spline)
+
+
+def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, tuple[int, ...]]:
+    batch = problem_batch(system, h, floor)
+    samples, (users, antennas) = math.prod(batch), h.shape[-2:]
+    channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas), h.dtype)
+    fields = {name: _checked(name, getattr(system, name), rule) for name, rule in SYSTEM_RULES.items()}
+    model = system.power_model
+    scalars = [
+        fields.pop("max_power"),
+        *(_checked(name, getattr(model, name), POWER_RULES[name]) for name in POWER_FIELDS),
+        0.0 if floor is None else _checked("min_sum_rate", floor, NOT_NEGATIVE),
+    ]
+    per_sample = any(isinstance(x, np.ndarray) for x in scalars)
+    inputs = Inputs(
+        h=channels.reshape(samples, users, antennas),
+        scalars=_rows(
+            np.stack(np.broadcast_arrays(*scalars), -1) if per_sample else np.array(scalars, float), batch
+        ),
+        spline=_spline_array(system.spline),
+        **{name: _rows(np.array(x, float, copy=None, ndmin=1), batch) for name, x in fields.items()},
+    )
+    return inputs, batch
+
+
+def _outputs(h: np.ndarray, history_length: int) -> Outputs:
+    (samples, users, antennas), real = h.shape, h.real.dtype
+    return Outputs(
+        w=np.empty((samples, antennas, users), h.dtype),
+        active=np.empty((samples, antennas), bool),
+        rates=np.empty((samples, users), real),
+        power=np.empty(samples, real),
+        energy_efficiency=np.empty(samples, real),
+        iterations=np.empty(samples, np.int64),
+        converged=np.empty(samples, bool),
+        feasible=np.empty(samples, bool),
+        history=np.empty((samples, history_length), real),
+        imprecise=np.empty(samples, bool),
+    )
