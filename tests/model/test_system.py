@@ -11,6 +11,7 @@ import torch_qmimo as qm
     ("fields", "message"),
     [
         ({"dac_bits": 0.5}, "dac_bits must be at least 1"),
+        ({"dac_bits": 1000}, "at most 100, or inf"),
         ({"adc_bits": [4, math.nan]}, "adc_bits must be at least 1"),
         ({"max_power": 0}, "max_power must be positive"),
         ({"noise_power": torch.tensor([1.0, -89.0])}, "noise_power must be positive.*-89"),
@@ -54,6 +55,10 @@ class TestBadCalls:
         h[1, 0, 3] = value
         with pytest.raises(ValueError, match=r"h holds NaN or infinity, first at index \(1, 0, 3\)"):
             solver(qm.System(4, 4, noise_power=1.0), backend=backend)(h)
+
+    def test_an_absurd_snr_is_an_error_and_not_nan(self, backend):
+        with pytest.raises(ValueError, match=r"sample 0 overflowed.*Check the units"):
+            qm.QGPIEEM(qm.System(4, 4), backend=backend)(torch.full((2, 4), 1e160, dtype=torch.float64))
 
     def test_bits_that_drifted_out_of_range(self, backend):
         bits = torch.full((4,), 2.0)

@@ -119,7 +119,7 @@ def test_it_behaves_as_a_module():
         assert torch.equal(layer(h).w, expected)
     with torch.inference_mode():
         assert torch.equal(layer(h).w, expected)
-    assert all(parameter.is_meta for parameter in layer.to("meta").parameters())
+    assert layer.to("meta")(h.to("meta")).w.is_meta
 
 
 def test_torch_compile_gives_eager_results_from_the_first_call():

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_qmimo.model.converters import Converter, add_quantization_noise, gaussian_like
 from torch_qmimo.model.distortion import distortion_factor
 from torch_qmimo.model.link import build_link, reception_of, row_power
-from torch_qmimo.model.settings import Setting, as_channel, as_matrices, as_precoder, like
+from torch_qmimo.model.settings import Setting, as_channel, as_matrices, as_precoder, like, without_autocast
 from torch_qmimo.model.system import System, SystemModule
 
 
@@ -49,7 +49,7 @@ class QuantizedChannel(SystemModule):
                 return add_quantization_noise(x, variance[..., None], distortion[..., None], generator)
             return layer(x, variance, bits=bits if layer.bits is None else None, generator=generator)
 
-        with torch.autocast(h.device.type, enabled=False):
+        with without_autocast(h):
             link = build_link(system, h)
             w = w.expand(torch.broadcast_shapes(w.shape, link.gain.mT.shape))
             scaled = w * like(system.max_power, h).sqrt()[..., None, None]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import (
@@ -15,7 +14,16 @@ from torch_qmimo.model.link import (
     smooth_count,
     user_rates,
 )
-from torch_qmimo.model.settings import POSITIVE, Setting, Value, as_channel, as_precoder, like, store
+from torch_qmimo.model.settings import (
+    POSITIVE,
+    Setting,
+    Value,
+    as_channel,
+    as_precoder,
+    like,
+    store,
+    without_autocast,
+)
 from torch_qmimo.model.system import System, SystemModule
 from torch_qmimo.model.tensors import or_one
 
@@ -41,7 +49,7 @@ def evaluate(link: Link, w: Tensor, rho: Tensor | None = None) -> Performance:
 
 def _checked_evaluate(system: System, h: Tensor, w: Tensor, rho: Setting | None = None) -> Performance:
     h = as_channel(h)
-    with torch.autocast(h.device.type, enabled=False):
+    with without_autocast(h):
         return evaluate(build_link(system, h), as_precoder(w, h), None if rho is None else like(rho, h))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,7 +21,11 @@ class Rule(NamedTuple):
     holds: Callable[[Any], Any]
 
 
-BITS = Rule("at least 1 (inf for an ideal converter)", lambda x: x >= 1)
+# The power formula overflows single precision a little above 100 bits.
+BITS = Rule(
+    "at least 1 and at most 100, or inf for an ideal converter",
+    lambda x: (x >= 1) & (x <= 100) | (x == math.inf),
+)
 POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < math.inf))
 NOT_NEGATIVE = Rule("finite and not negative", lambda x: (x >= 0) & (x < math.inf))
 FRACTION = Rule("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
@@ -41,7 +46,14 @@ def check_count(name: str, value: int) -> None:
 
 def can_read(tensor: Tensor) -> bool:
     """Whether looking at the values is possible, and would not break a compiled graph."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta)
+    return not (
+        torch.compiler.is_compiling() or tensor.is_meta or torch._C._functorch.is_batchedtensor(tensor)
+    )
+
+
+def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    """Powers span far more than half precision holds."""
+    return nullcontext() if tensor.is_meta else torch.autocast(tensor.device.type, enabled=False)
 
 
 def as_setting(name: str, value: Value, rule: Rule) -> Setting:

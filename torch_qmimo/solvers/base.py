@@ -10,7 +10,17 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link, build_link
 from torch_qmimo.model.objectives import evaluate
-from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, as_setting, batch_shape, like
+from torch_qmimo.model.settings import (
+    NOT_NEGATIVE,
+    Setting,
+    Value,
+    as_channel,
+    as_setting,
+    batch_shape,
+    can_read,
+    like,
+    without_autocast,
+)
 from torch_qmimo.model.system import System, SystemModule, system_batch
 
 Arguments = ParamSpec("Arguments")
@@ -118,8 +128,17 @@ def conclude(problem: Problem, design: Design) -> Solution:
     margin = 1 - BUDGET_MARGIN * torch.finfo(link.gain.dtype).eps
     w = (design.u.to(link.gain.dtype) * (margin * link.dac_gain.rsqrt())[..., None]).contiguous()
     active, rates, power, energy_efficiency = evaluate(link, w)
+    check_result(energy_efficiency)
     feasible = meets(rates.sum(-1), floors.sum_rate) & meets(rates, floors.user_rate).all(-1)
     return Solution(w, active, rates, power, energy_efficiency, design.iterations, design.converged, feasible)
+
+
+def check_result(energy_efficiency: Tensor) -> None:
+    if can_read(energy_efficiency) and not (finite := energy_efficiency.isfinite()).all():
+        raise ValueError(
+            f"sample {(~finite).nonzero()[0, 0].item()} overflowed {energy_efficiency.dtype}: its SNR, "
+            "max_power·|h|²/noise_power, is hundreds of dB from 1. Check the units."
+        )
 
 
 def meets(rate: Tensor, floor: Tensor) -> Tensor:
@@ -153,7 +172,7 @@ class Solver(SystemModule):
         min_sum_rate: Setting | None = None,
         min_user_rate: Setting | None = None,
     ) -> Solution:
-        with torch.autocast(h.device.type, enabled=False):
+        with without_autocast(h):
             problem, batch = prepare(system, h, min_sum_rate, min_user_rate)
             if problem.link.gain.numel():
                 solution = self._solve(problem)

@@ -18,6 +18,7 @@ from torch_qmimo.model.settings import (
     check,
     check_count,
     like,
+    without_autocast,
 )
 from torch_qmimo.model.system import System, SystemModule, system_batch
 from torch_qmimo.model.tensors import unit_columns, unit_norm
@@ -126,7 +127,7 @@ class QGPIEEM(Solver):
 
             return fused.maximise_energy_efficiency(system, h, self.options, self.start == "rzf")
 
-        with torch.autocast(h.device.type, enabled=False):
+        with without_autocast(h):
             problem, batch = prepare(system, h)
             link = problem.link
             if link.gain.numel():
@@ -229,7 +230,7 @@ class QGPIDO(SystemModule):
             batch = tuple(torch.broadcast_shapes(batch, v.shape[:-2]))
             v = flatten(v.expand(*batch, -1, -1), batch)
         taus, mus, rhos = (flatten(like(x, h).expand(batch), batch) for x in scalars.values())
-        with torch.autocast(h.device.type, enabled=False):
+        with without_autocast(h):
             link = flat_link(system, h, batch)
             start = dinkelbach.first_iterate(link, taus, mus, v)
             last, _ = dinkelbach.optimise_direction(link, start, rhos, self.tolerance, self.max_iterations)

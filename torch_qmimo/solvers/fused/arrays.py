@@ -12,7 +12,7 @@ from torch_qmimo.model.distortion import Spline
 from torch_qmimo.model.power import POWER_RULES
 from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, check_finite
 from torch_qmimo.model.system import SYSTEM_RULES, System
-from torch_qmimo.solvers.base import BUDGET_MARGIN, Solution, problem_batch
+from torch_qmimo.solvers.base import BUDGET_MARGIN, Solution, check_result, problem_batch
 from torch_qmimo.solvers.fused.kernel import Kernel
 from torch_qmimo.solvers.fused.link import POWER_FIELDS, Inputs, Outputs
 
@@ -37,8 +37,9 @@ def solve(
     inputs, batch = _inputs(system, h, floor)
     out = run(inputs)
     # A NaN in the channel always reaches the result, so only then is the channel searched.
-    if not math.isfinite(out.energy_efficiency.sum()):
+    if overflowed := not math.isfinite(out.energy_efficiency.sum()):
         check_finite("h", h)
+        out.imprecise[~np.isfinite(out.energy_efficiency)] = True
     if h.dtype == torch.complex64 and out.imprecise.any():
         index = np.flatnonzero(out.imprecise)
         settings = (rows if len(rows) == 1 else rows[index] for rows in inputs[1:-1])
@@ -46,6 +47,8 @@ def solve(
         precise.w[:] *= 1 - BUDGET_MARGIN * torch.finfo(h.dtype).eps
         for whole, part in zip(out, precise, strict=True):
             whole[index] = part
+    if overflowed:
+        check_result(torch.from_numpy(out.energy_efficiency))
     *fields, history = (torch.from_numpy(x.reshape(batch + x.shape[1:])) for x in out[:-1])
     return Solution(*fields), history
 
