@@ -6,7 +6,6 @@ single channel runs as efficiently as a batch, and no size or batch needs a new 
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
@@ -37,7 +36,7 @@ def maximise_sum_rate(
 
 def unroll(system: System, h: Tensor, floor: Setting | None, weights: Weights, safeguard: bool) -> Solution:
     depth = len(weights.output_bias)
-    arguments = (Weights(*(as_array(x, torch.float64) for x in weights)), gate_layer(depth), bool(safeguard))
+    arguments = (Weights(*(as_array(x, float) for x in weights)), gate_layer(depth), bool(safeguard))
     return solve(unrolled.unroll, system, h, arguments, floor, extra_words=controller_words(depth))[0]
 
 
@@ -55,6 +54,4 @@ def rates_of_antennas(link: Link, active: Tensor, loads: Tensor) -> Tensor:
 
 
 def _uplink_arrays(link: Link, active: Tensor, loads: Tensor) -> Any:
-    return tuple(
-        as_array(x, x.dtype) for x in (link.gain, link.distortion, link.adc_distortion, active, loads)
-    )
+    return tuple(as_array(x) for x in (link.gain, link.distortion, link.adc_distortion, active, loads))

@@ -53,24 +53,30 @@ def solve(
     return Solution(*fields), history
 
 
-def as_array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
-    return tensor.to(dtype).contiguous().numpy(force=True)
+def as_array(tensor: Tensor, dtype: type | None = None) -> np.ndarray:
+    """In row-major order. NumPy converts a few values several times quicker than torch does."""
+    if tensor.dtype == torch.bfloat16:
+        tensor = tensor.float()
+    return np.asarray(tensor.numpy(force=True), dtype, order="C")
 
 
 def _rows(values: np.ndarray, batch: tuple[int, ...]) -> np.ndarray:
     """`[..., M]` as one row for each sample, or as a single row that serves all."""
-    if values.size != values.shape[-1] and values.shape[:-1] != batch:
+    if values.ndim == 1:
+        return values[None]
+    if values.shape[:-1] != batch:
         values = np.broadcast_to(values, (*batch, values.shape[-1])).copy()
     return values.reshape(-1, values.shape[-1])
 
 
 def _checked(name: str, value: Setting, rule: Rule) -> Any:
     """A number or an array. The test runs in NumPy, which is quicker than torch on a few values."""
-    plain = as_array(value, torch.float64) if isinstance(value, Tensor) else value
-    valid = rule.holds(plain)
-    if not (valid if isinstance(valid, bool) else valid.all()):
-        check(name, value, rule)
-    return plain
+    if isinstance(value, Tensor):
+        array = as_array(value, float)
+        if np.count_nonzero(rule.holds(array)) == array.size:
+            return array
+    check(name, value, rule)
+    return value
 
 
 @lru_cache
@@ -81,7 +87,7 @@ def _spline_array(spline: Spline) -> np.ndarray:
 def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, tuple[int, ...]]:
     batch = problem_batch(system, h, floor)
     samples, (users, antennas) = math.prod(batch), h.shape[-2:]
-    channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas), h.dtype)
+    channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas))
     fields = {name: _checked(name, getattr(system, name), rule) for name, rule in SYSTEM_RULES.items()}
     model = system.power_model
     scalars = [

@@ -11,6 +11,7 @@ from torch_qmimo.solvers.fused.link import (
     conclude,
     load_link,
     observe,
+    receive,
     smooth_circuit_power,
     unit_norm,
     user_rates,
@@ -76,7 +77,7 @@ def optimise_direction(
     for step in range(limit):
         antenna_penalty(link, old.rows, mu, rho, work.weights)
         direction_step(link, work, old, tau, work.weights, 1.0, spare)
-        observe(link, work, spare)
+        receive(link, work, spare)
         old, spare = spare, old
         if squared_distance(link, old.v, spare.v) <= tolerance**2:
             return old, spare, step + 1, True

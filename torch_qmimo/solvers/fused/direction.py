@@ -4,7 +4,7 @@ import math
 
 from torch_qmimo.model.link import LN2
 from torch_qmimo.solvers.fused.link import observe, unit_columns, unit_norm
-from torch_qmimo.solvers.fused.maths import dot, fill, invert, matmul, scale_columns
+from torch_qmimo.solvers.fused.maths import dot, fill, invert, matmul, scale, scale_columns
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
     Vector,
@@ -36,12 +36,12 @@ def woodbury(link: Link, work: Scratch) -> None:
     """From `work.weights` and `work.ridge` to `work.whitened` and `work.inverse`."""
     users, inverse = link.users, work.inverse
     scale_columns(link.channel, work.weights, users, link.antennas, work.whitened)
-    matmul(work.whitened, link.gain, users, link.antennas, users, inverse, False)
+    matmul(work.whitened, link.gain, users, link.antennas, users, work.gram, False)
     for k in range(users):
-        gram = inverse[k][k].real
-        work.loading[k] = LOADING * users * epsilon(zeros(work.ridge)) * gram
+        work.loading[k] = LOADING * users * epsilon(zeros(work.ridge)) * work.gram[k][k].real
         work.ridge[k] += work.loading[k]
-        inverse[k][k] = gram + work.ridge[k]
+        for i in range(0, users, width(inverse[0])):
+            store(inverse[k], i, load(work.gram[k], i) + work.ridge[k] * load(work.identity[k], i))
     invert(inverse, work.identity, users)
     for k in range(users):
         if work.loading[k] * inverse[k][k].real > MAX_LOADING_EFFECT:
@@ -85,7 +85,7 @@ def antenna_penalty(link: Link, rows: Pointer, mu: float, rho: float, out: Point
 def direction_step(
     link: Link, work: Scratch, old: Direction, tau: float, penalty: Pointer, damping: float, new: Direction
 ) -> None:
-    """Writes `new.v` and `new.rows`. `penalty` may be `work.weights`."""
+    """Writes `new.v`, its rows and its streams. `penalty` may be `work.weights`."""
     users, antennas = link.users, link.antennas
     common, loads, inverse_total, own_share = (
         work.per_user[0],
@@ -113,14 +113,14 @@ def direction_step(
         store(work.weights, n, weights)
         store(keep, n, (weighted_distortion(link, common, n) + common_noise) * weights)
     scale_columns(old.v, keep, users, antennas, new.v)
-    matmul(new.v, link.gain, users, antennas, users, pull, False)
+    matmul(new.v, link.gain, users, antennas, users, new.streams, False)
     woodbury(link, work)
     for stream in range(users):
         for k in range(0, users, width(pull[0])):
             is_own = load(work.identity[stream], k)
             is_own += times_i(is_own)
             factor = (is_own + (1 - is_own) * damping) * load_twice(inverse_total, k) * load_twice(ridge, k)
-            store(pull[stream], k, load(old.streams[stream], k) * factor - load(pull[stream], k))
+            store(pull[stream], k, load(old.streams[stream], k) * factor - load(new.streams[stream], k))
     matmul(pull, inverse, users, users, users, shared, False)
     for stream in range(users):
         share = own_share[stream] * ridge[stream]
@@ -133,4 +133,8 @@ def direction_step(
             column = load(inverse[stream], k)
             store(shared[stream], k, load(shared[stream], k) + real * column + imag * times_i(column))
     matmul(shared, work.whitened, users, users, antennas, new.v, True)
-    unit_norm(link, new)
+    # The new streams follow from the Gram matrix, which saves a product over the antennas.
+    matmul(shared, work.gram, users, users, users, new.streams, True)
+    shrink = unit_norm(link, new)
+    for stream in range(users):
+        scale(new.streams[stream], shrink, users, new.streams[stream])

@@ -66,11 +66,19 @@ class Kernel:
         threads = min(torch.get_num_threads(), samples, h.size // MIN_ENTRIES_PER_THREAD)
         if threads <= 1:
             return run(0, samples)
-        # Threads that end with the call are safe to fork after, which a standing pool is not.
         pieces = min(samples, threads * PIECES_PER_THREAD)
-        edges = [samples * piece // pieces for piece in range(pieces + 1)]
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(run, edges[:-1], edges[1:]))
+        waiting = iter(range(pieces))
+
+        def work() -> None:
+            for piece in waiting:
+                run(samples * piece // pieces, samples * (piece + 1) // pieces)
+
+        # Threads that end with the call are safe to fork after, which a standing pool is not.
+        with ThreadPoolExecutor(threads - 1) as pool:
+            helpers = [pool.submit(work) for _ in range(threads - 1)]
+            work()
+        for helper in helpers:
+            helper.result()
 
 
 def kernel(title: str) -> Callable[[Callable[..., None]], Kernel]:

@@ -137,13 +137,14 @@ def row_power(link: Link, direction: Direction) -> None:
 
 
 @compiled
-def unit_norm(link: Link, direction: Direction) -> None:
-    """Also leaves `rows` up to date."""
+def unit_norm(link: Link, direction: Direction) -> float:
+    """Returns the factor applied, and leaves `rows` up to date."""
     row_power(link, direction)
     share = 1 / or_one(total(direction.rows, link.antennas))
     scale(direction.rows, share, link.antennas, direction.rows)
     for k in range(link.users):
         scale(direction.v[k], math.sqrt(share), link.antennas, direction.v[k])
+    return math.sqrt(share)
 
 
 @compiled
@@ -156,8 +157,13 @@ def unit_columns(link: Link, direction: Direction) -> None:
 @compiled
 def observe(link: Link, work: Scratch, direction: Direction) -> None:
     """Fills in the streams and the reception, from `v` and `rows`."""
-    v, streams, rows, signal, leakage = direction
-    matmul(v, link.gain, link.users, link.antennas, link.users, streams, False)
+    matmul(direction.v, link.gain, link.users, link.antennas, link.users, direction.streams, False)
+    receive(link, work, direction)
+
+
+@compiled
+def receive(link: Link, work: Scratch, direction: Direction) -> None:
+    _, streams, rows, signal, leakage = direction
     for k in range(link.users):
         leakage[k] = dot(link.distortion[k], rows, link.antennas)
     for k in range(0, link.users, width(signal)):

@@ -8,9 +8,13 @@ from torch_qmimo.solvers.fused.simd import (
     Vector,
     compiled,
     inlined,
+    lane_max,
+    lane_numbers,
     lane_sum,
     load,
     maximum,
+    minimum,
+    power_of_two,
     sqrt,
     width,
     zeros,
@@ -30,28 +34,29 @@ def rate_slope(link: Link, direction: Direction, tau: float) -> float:
     return lane_sum(slope) / LN2
 
 
-@inlined
-def rate_change(link: Link, direction: Direction, tau: float, new_tau: float) -> float:
-    change = zeros(direction.signal)
-    for k in range(0, link.users, width(direction.signal)):
-        signal, leakage = load(direction.signal, k), load(direction.leakage, k)
-        ratio = signal / (1 + tau * (signal + leakage)) * (new_tau - tau) / (1 + new_tau * leakage)
-        change += log1p(maximum(ratio, -1))
-    return lane_sum(change) / LN2
-
-
 @compiled
 def gradient_step(
     link: Link, direction: Direction, tau: float, price: float, step_size: float, min_tau: float
 ) -> float:
+    """Each lane tries one more halving than the last, which here is quicker than bisection."""
     gradient = rate_slope(link, direction, tau) - price
-    step = step_size * gradient
-    for bit in range(HALVING_BITS - 1, -1, -1):
-        shrink = 1 / (1 << ((1 << bit) - 1))
-        trial = min(max(tau + step * shrink, min_tau), 1.0)
-        if not rate_change(link, direction, tau, trial) >= (price + ARMIJO_SLOPE * gradient) * (trial - tau):
-            step *= shrink / 2
-    return min(max(tau + step, min_tau), 1.0)
+    step, lanes = step_size * gradient, width(direction.signal)
+    if min(max(tau + step, min_tau), 1.0) == tau:
+        return tau
+    halvings = power_of_two(0 - lane_numbers(direction.signal))
+    for _ in range(0, 2**HALVING_BITS, lanes):
+        move = minimum(maximum(step * halvings, min_tau - tau), 1 - tau)
+        trial, change = maximum(tau + move, min_tau), zeros(direction.signal)
+        for k in range(link.users):
+            signal, leakage = direction.signal[k], direction.leakage[k]
+            ratio = signal / (1 + tau * (signal + leakage)) * move / (1 + trial * leakage)
+            change += log1p(maximum(ratio, -1))
+        accepted = 1 - (LN2 * (price + ARMIJO_SLOPE * gradient) * move > change)
+        longest = lane_max(accepted * halvings)
+        if longest > 0:
+            return min(max(tau + step * longest, min_tau), 1.0)
+        step /= 1 << lanes
+    return tau
 
 
 @compiled

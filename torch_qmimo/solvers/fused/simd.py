@@ -158,6 +158,12 @@ def zeros(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def lane_numbers(_: Any, pointer: Any) -> Any:
+    vector = VectorType(pointer.dtype)
+    return _emits(vector(pointer), lambda *_: vector.llvm([float(lane) for lane in range(vector.lanes)]))
+
+
+@intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
     vector = VectorType(pointer.dtype)
     return _emits(

@@ -39,6 +39,7 @@ class Direction(NamedTuple):
 
 class Scratch(NamedTuple):
     whitened: Matrix  # [K, N]
+    gram: Matrix  # [K, K]
     inverse: Matrix  # [K, K]
     pull: Matrix  # [K, K]
     shared: Matrix  # [K, K]
@@ -60,7 +61,7 @@ def new_memory(users: int, antennas: int, extra_words: int) -> np.ndarray:
     """Zeroed memory for a link, scratch and `DIRECTIONS` directions, in either precision."""
     rows, per_user, per_antenna = users + ROW_BLOCK, users + 24, antennas + 24
     complex_entries = (
-        rows * ((3 + DIRECTIONS) * per_antenna + (4 + DIRECTIONS) * per_user) + per_antenna * per_user
+        rows * ((3 + DIRECTIONS) * per_antenna + (5 + DIRECTIONS) * per_user) + per_antenna * per_user
     )
     return np.zeros(2 * complex_entries + 48 * (per_user + per_antenna) + extra_words, np.int64)
 
@@ -117,6 +118,7 @@ def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
         identity[k][k] = 1
     return Scratch(
         new_matrix(memory, h, users, antennas),
+        new_matrix(memory, h, users, users),
         new_matrix(memory, h, users, users),
         new_matrix(memory, h, users, users),
         new_matrix(memory, h, users, users),
