@@ -4,7 +4,7 @@ import torch
 
 import torch_qmimo as qm
 from scripts.brute_force import brute_force
-from tests.support import budget_used, draw, hard_cases, reference
+from tests.support import budget_used, draw, hard_cases, reference, system_of
 from torch_qmimo.model.link import build_link, reception_of, user_rates
 from torch_qmimo.solvers import uplink
 
@@ -49,6 +49,13 @@ def test_user_floors_against_brute_force():
     out = qm.MaxEE(system, min_user_rate=0.8)(h)
     np.testing.assert_array_equal(out.feasible, best > 0)
     np.testing.assert_allclose(out.energy_efficiency[out.feasible], best[best > 0], rtol=2e-3)
+
+
+def test_finds_the_optimum_where_every_user_sits_on_its_floor():
+    h, system = draw(12, seed=3, antennas=3, users=4, max_power_dbm=50)
+    h, system = h[7:8], system_of(system, slice(7, 8))
+    out = qm.MaxEE(system, min_user_rate=0.4)(h)
+    np.testing.assert_allclose(out.energy_efficiency, brute_force(h, system, 0.4), rtol=2e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

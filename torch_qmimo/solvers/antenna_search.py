@@ -14,7 +14,7 @@ from torch_qmimo.model.tensors import or_one
 from torch_qmimo.solvers.base import Design, Problem
 from torch_qmimo.solvers.batching import choose, iterate, put, take
 from torch_qmimo.solvers.dinkelbach import maximise_sum_rate
-from torch_qmimo.solvers.fixed_set import Candidate, antenna_worth, refine
+from torch_qmimo.solvers.fixed_set import Candidate, antenna_worth, least_loads, refine
 from torch_qmimo.solvers.power_step import MIN_TAU
 from torch_qmimo.solvers.single_link import best_single_link
 from torch_qmimo.solvers.uplink import MIN_LOAD, Uplink, couple, downlink_powers, dual_loads, unit_beams
@@ -25,6 +25,7 @@ PATIENCE = 0.97
 # The first and the last refinement decide feasibility and accuracy, so they may take longer.
 LONG_REFINEMENT = 60
 FINAL_TOLERANCE = 1e-6
+FLOOR_STEPS = 8
 # Sum-rate solvers, with their tolerances and limits.
 RESCUES = ((maximise_sum_rate, 0.1, 10), (iterate_wmmse, 1e-5, 200))
 
@@ -39,8 +40,8 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "fast": Effort(drop_share=0.25, moves=0, rounds=0, steps=2, tolerance=1e-3),
-    "balanced": Effort(drop_share=0.2, moves=2, rounds=12, steps=4, tolerance=1e-3),
-    "thorough": Effort(drop_share=0.08, moves=5, rounds=40, steps=10, tolerance=1e-4),
+    "balanced": Effort(drop_share=0.2, moves=2, rounds=12, steps=8, tolerance=1e-3),
+    "thorough": Effort(drop_share=0.08, moves=5, rounds=40, steps=16, tolerance=1e-4),
 }
 
 
@@ -60,7 +61,7 @@ class AntennaSearch(NamedTuple):
         best = self.start(problem, tau)
         # Users dropped at a power far from the right one seldom come back by themselves.
         best = better_of(best, self.start(problem, best.loads.sum(-1)))
-        best = self.rescue(problem, best)
+        best = self.rescue(problem, self.start_from_floors(problem, best))
         (_, best), _ = iterate(self.descend, problem, (best, best), antennas)
 
         pair, tau = best_single_link(link, best.score.clamp_min(0))
@@ -87,6 +88,17 @@ class AntennaSearch(NamedTuple):
         loads = tau[:, None].expand(-1, users) / users
         active = torch.ones_like(problem.link.dac_gain, dtype=torch.bool)
         return refine(self.uplink, problem, active, loads, LONG_REFINEMENT, self.effort.tolerance)
+
+    def start_from_floors(self, problem: Problem, best: Candidate) -> Candidate:
+        """Starts again with users on their floors. Where one user's surplus drives up the power that the
+        others need, that is a separate optimum."""
+        floored = problem.floors.user_rate.any(-1).nonzero()[:, 0]
+        if not len(floored):
+            return best
+        part, old = take((problem, best), floored)
+        loads = least_loads(self.uplink, part, old.active, FLOOR_STEPS)
+        new = refine(self.uplink, part, old.active, loads, LONG_REFINEMENT, self.effort.tolerance)
+        return put(best, floored, better_of(old, new._replace(steps=new.steps + FLOOR_STEPS)))
 
     def rescue(self, problem: Problem, best: Candidate) -> Candidate:
         """Where only the sum floor is missed, starts again from what the sum-rate solvers find."""

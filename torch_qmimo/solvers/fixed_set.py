@@ -10,7 +10,7 @@ from torch_qmimo.model.tensors import matvec, or_one
 from torch_qmimo.solvers.allocation import Allocation, allocate
 from torch_qmimo.solvers.base import Problem
 from torch_qmimo.solvers.batching import choose, iterate
-from torch_qmimo.solvers.power_step import rate_slope
+from torch_qmimo.solvers.power_step import MIN_TAU, rate_slope
 from torch_qmimo.solvers.uplink import (
     Uplink,
     downlink_powers,
@@ -49,6 +49,17 @@ def refine(
     steps = torch.zeros_like(start.score, dtype=torch.long)
     (_, best, steps), _ = iterate(step, (problem, active), _Progress(start, start, steps), limit)
     return Candidate(active, best.loads, best.score, steps)
+
+
+def least_loads(uplink: Uplink, problem: Problem, active: Tensor, steps: int) -> Tensor:
+    """Approaches, from below, the least power that gives every user its floor."""
+    sinr = torch.expm1(LN2 * problem.floors.user_rate).clamp(max=1 / MIN_TAU)
+    loads = torch.full_like(sinr, MIN_TAU)
+    for _ in range(steps):
+        coupling = uplink.mmse_coupling(problem.link, active, loads)
+        needed = sinr * uplink_interference(coupling, loads) / or_one(coupling.signal)
+        loads = torch.where(coupling.signal > 0, needed, 0).clamp(MIN_TAU, 1)
+    return loads
 
 
 def antenna_worth(uplink: Uplink, link: Link, candidate: Candidate) -> Tensor:
