@@ -18,4 +18,4 @@ sweep:
     Lloyd-Max: {}
     Uniform: {simulation.quantizer: uniform}
     Lloyd-Max, one user, 10 W static: {users: 1, static_power: 10}
-plot: {y: [overestimate_percent, measured_sum_rate, measured_users_served], panels: link}
+plot: {y: [overestimate_percent, measured_sum_rate, antennas_on], panels: link}

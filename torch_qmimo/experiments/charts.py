@@ -47,7 +47,7 @@ def draw_frontier(rows: Sequence[Row], entries: Sequence[Entry], title: str, pat
                     **look | ({} if len(own) > 1 else {"linestyle": "none"}),
                 )
             axes.set_ylabel(METRICS[metric].title)
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.06 * axes.get_ylim()[1])
         panels[1].set_xlabel(METRICS["sum_rate"].title)
         panels[1].set_xlim(left=0)
         handles = [bars.lines[0] for bars in panels[0].containers]
