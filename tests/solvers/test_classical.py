@@ -58,17 +58,25 @@ def test_linear_precoders_match_their_dense_formulas(name, normalization):
     believed = beta if name.startswith("Q") else 0 * beta
     g = h[0].numpy().conj().T * np.sqrt(system.max_power / system.noise_power)
     a, d = np.sqrt(1 - believed) * g, believed * np.abs(g) ** 2
-    cost = np.diag(3 + d.sum(1))
+    loads = 1 / (1 + d.mean(0))
+    cost = np.diag(loads.sum() + d @ loads)
     beams = {
-        "MRT": a / (3 + d),
+        "MRT": a * (1 - believed),
         "ZF": np.linalg.solve(cost, a) @ np.linalg.inv(a.conj().T @ np.linalg.solve(cost, a)),
-        "RZF": np.linalg.solve(cost + a @ a.conj().T, a),
+        "RZF": np.linalg.solve(cost + a * loads @ a.conj().T, a * loads),
     }[name.removeprefix("Q")]
     if normalization == "column":
         beams /= np.linalg.norm(beams, axis=0)
     w = beams / np.sqrt(1 - believed)
     w /= np.linalg.norm(np.sqrt(1 - beta) * w)
     np.testing.assert_allclose(getattr(qm, name)(system, normalization=normalization)(h).w[0], w, atol=1e-10)
+
+
+@pytest.mark.parametrize("dac_bits", [1, 3, "2..12"])
+def test_knowing_the_converters_helps_zero_forcing(dac_bits):
+    h, system = draw(64, dac_bits=dac_bits, adc_bits=10, max_power_dbm=50)
+    for aware, plain in ((qm.QZF, qm.ZF), (qm.QRZF, qm.RZF)):
+        assert aware(system)(h).sum_rate.mean() > plain(system)(h).sum_rate.mean()
 
 
 def test_wmmse_climbs_from_rzf_to_a_fixed_point_of_the_power_iteration():

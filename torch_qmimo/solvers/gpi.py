@@ -21,7 +21,7 @@ from torch_qmimo.model.settings import (
     without_autocast,
 )
 from torch_qmimo.model.system import System, SystemModule, system_batch
-from torch_qmimo.model.tensors import unit_columns, unit_norm
+from torch_qmimo.model.tensors import unit_norm
 from torch_qmimo.solvers import dinkelbach
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
 from torch_qmimo.solvers.base import (
@@ -37,7 +37,7 @@ from torch_qmimo.solvers.base import (
     unflatten,
 )
 from torch_qmimo.solvers.batching import widened
-from torch_qmimo.solvers.linear import regularised_beams
+from torch_qmimo.solvers.woodbury import equal_share_beams
 
 Start = Literal["mrt", "rzf"]
 
@@ -49,7 +49,9 @@ def _check_start(start: Start) -> Start:
 
 
 def _start_direction(link: Link, start: Start) -> Tensor | None:
-    return unit_columns(regularised_beams(widened(link))).to(link.gain.dtype) if start == "rzf" else None
+    if start == "mrt":
+        return None
+    return equal_share_beams(*widened((link, torch.ones_like(link.fixed_power)))).to(link.gain.dtype)
 
 
 class QGPIEEM(Solver):
@@ -67,7 +69,7 @@ class QGPIEEM(Solver):
         selection_threshold: antennas below this share of the strongest one's power go off.
         step_size: the gradient step on τ before backtracking.
         min_tau: keeps τ away from zero.
-        start: `"mrt"` for v ∝ √α·hᴴ, or `"rzf"` for Q-RZF with equal columns.
+        start: `"mrt"` for v ∝ √α·hᴴ, or `"rzf"` for regularised zero forcing.
         backend: `"auto"` takes the fused CPU path when no gradient is needed; `"torch"` or `"fused"` insists.
     """
 

@@ -1,8 +1,8 @@
 """Closed-form precoders at full power with every antenna on.
 
 The plain ones design as if the converters were ideal, and are then scaled into the true budget.
-The Q- ones use the channel through the DACs' gain, and charge each antenna for the DAC noise it
-puts on the users. With ideal converters the two kinds agree.
+The Q- ones use the channel through the DACs' gain, and Q-ZF and Q-RZF charge each antenna for the
+DAC noise that it puts on the users. With ideal converters the two kinds agree.
 """
 
 from typing import Literal
@@ -18,18 +18,20 @@ from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.woodbury import mmse_beams, noise_weights
 
 
-def equal_loads(link: Link) -> Tensor:
-    return torch.full_like(link.adc_distortion, 1 / link.adc_distortion.shape[-1])
+def user_loads(link: Link) -> Tensor:
+    """Weighs each user by one over its thermal plus DAC noise, or the strongest user's would count alone."""
+    weights = 1 / (1 + link.distortion.mean(-1))
+    return weights / weights.sum(-1, keepdim=True)
 
 
 def matched_beams(link: Link) -> Tensor:
-    """Each beam maximises its user's signal over the DAC noise it causes there, plus thermal noise."""
-    return (link.gain.conj() / (1 + link.distortion * equal_loads(link)[..., None])).mT
+    """w ∝ α·hᴴ."""
+    return link.gain.mH * link.dac_gain[..., None]
 
 
 def zero_forcing_beams(link: Link) -> Tensor:
     """The interference-free beams of least power plus DAC noise; least squares where none exist."""
-    deviation = noise_weights(link, equal_loads(link)).sqrt()
+    deviation = noise_weights(link, user_loads(link)).sqrt()
     whitened = link.gain * deviation[..., None, :]
     # Unit rows keep the rank cut-off from mistaking a weak user for a dependent one.
     scale = inverse_root(abs2(whitened).sum(-1, keepdim=True))
@@ -40,7 +42,7 @@ def zero_forcing_beams(link: Link) -> Tensor:
 
 
 def regularised_beams(link: Link) -> Tensor:
-    return mmse_beams(link, equal_loads(link))
+    return mmse_beams(link, user_loads(link))
 
 
 class LinearPrecoder(Solver):
@@ -88,7 +90,7 @@ class RZF(LinearPrecoder):
 
 
 class QMRT(MRT):
-    """MRT that leans away from the antennas whose DAC noise reaches the user."""
+    """MRT for the channel through the DACs' gain."""
 
     _quantization_aware = True
 

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_qmimo.model.link import Link, circuit_power, row_power, smooth_count
-from torch_qmimo.model.tensors import abs2, or_one, unit_columns, unit_norm
+from torch_qmimo.model.tensors import abs2, or_one, unit_norm
 from torch_qmimo.solvers.controller import Weights, choose_knobs
 from torch_qmimo.solvers.direction import Direction, antenna_penalty, direction_step, observe
 from torch_qmimo.solvers.power_step import MIN_TAU, efficient_power_step
-from torch_qmimo.solvers.woodbury import mmse_beams
+from torch_qmimo.solvers.woodbury import equal_share_beams
 
 # The amplifiers start by drawing this share of what the circuits draw.
 START_SHARE = 0.3
@@ -32,12 +32,11 @@ def gate_layer(num_layers: int) -> int:
 
 
 def start(link: Link, floor: Tensor) -> State:
-    """Q-RZF with equal columns, at a moderate power."""
+    """Regularised zero forcing at a moderate power."""
     margin = torch.ones_like(link.dac_gain)
     circuit = circuit_power(link, margin)
     tau = (START_SHARE * circuit / link.amplifier_power).clamp(MIN_TAU, 1)
-    loads = tau[:, None].expand_as(link.adc_distortion) / link.gain.shape[-2]
-    direction = observe(link, unit_norm(unit_columns(mmse_beams(link, loads))))
+    direction = observe(link, unit_norm(equal_share_beams(link, tau)))
     tau = efficient_power_step(direction.reception, tau, circuit, link.amplifier_power, floor)
     return State(direction, tau, circuit, margin)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.tensors import diagonal, vecmat
+from torch_qmimo.model.tensors import diagonal, unit_columns, vecmat
 
 # The ridge grows by this many roundings of the Gram matrix's diagonal, for each user.
 LOADING = 4
@@ -46,8 +46,12 @@ def noise_weights(link: Link, loads: Tensor) -> Tensor:
 def mmse_beams(link: Link, loads: Tensor) -> Tensor:
     """(I + diag(distortionᵀ·loads) + a·diag(loads)·aᴴ)⁻¹·a·diag(loads), for positive `loads [B, K]`.
 
-    This is Q-RZF for equal loads, the WMMSE update for its weights, and the optimal beams of `MaxEE`
-    for the powers of the dual uplink.
+    The loads make this Q-RZF, the WMMSE update, or the optimal beams of `MaxEE`.
     """
     whitened, inverse, *_ = woodbury(link.gain, noise_weights(link, loads), 1 / loads)
     return whitened @ inverse
+
+
+def equal_share_beams(link: Link, tau: Tensor) -> Tensor:
+    """Where iterations start: unit-norm MMSE beams for users that share `tau [B]` equally."""
+    return unit_columns(mmse_beams(link, tau[:, None].expand_as(link.adc_distortion) / link.gain.shape[-2]))

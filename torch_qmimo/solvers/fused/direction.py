@@ -56,7 +56,7 @@ def noise_weights(link: Link, loads: Pointer, out: Pointer) -> None:
 
 @compiled
 def start_from_rzf(link: Link, work: Scratch, tau: float, out: Direction) -> None:
-    """Q-RZF with equal columns, for the power `tau`."""
+    """The direction of `equal_share_beams`."""
     loads = work.per_user[0]
     fill(loads, link.users, tau / link.users)
     fill(work.ridge, link.users, link.users / tau)
