@@ -85,7 +85,7 @@ def test_an_array_beside_a_pickle_is_read_only_by_name(tmp_path, h):
         ("h.mat", b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
         ("h.npy", b"\n<!DOCTYPE html><html>", "web page"),
         ("h.mat", b"# Created by Octave 9\n", "save -v7"),
-        ("h.csv.gz", gzip.compress(b"1+2i"), "gzip"),
+        ("h.csv.gz", gzip.compress(b"1+2i", mtime=0), "gzip"),
         ("h.bin", bytes(range(256)), "neither text"),
         ("h.csv", b"\xef\xbb\xbf \n\n", "no numbers"),
     ],
