@@ -56,6 +56,7 @@ def _checked_evaluate(system: System, h: Tensor, w: Tensor, rho: Setting | None 
 class SpectralEfficiency(SystemModule):
     """Each user's rate log₂(1 + SINR) in bit/s/Hz: `h [..., K, N]`, `w [..., N, K]` → `[..., K]`.
 
+    >>> import torch
     >>> ideal = System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
     >>> SpectralEfficiency(ideal)(torch.ones(1, 1), torch.ones(1, 1))
     tensor([2.])
