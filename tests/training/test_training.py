@@ -64,6 +64,13 @@ def test_a_version_1_run_still_resumes(tmp_path):
     assert json.loads((tmp_path / "weights.json").read_text())["training"]["steps"] == 9
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_configs_with_byte_order_marks(tmp_path, encoding):
+    (tmp_path / "c.yaml").write_text("# réglages\n" + CONFIG.read_text(), encoding)
+    assert train(tmp_path, config=tmp_path / "c.yaml") == 0
+    assert len(weights(tmp_path)["output_bias"]) == 3
+
+
 def test_a_pickled_state_is_not_run(tmp_path, capsys):
     class Marker:
         def __reduce__(self):
@@ -111,6 +118,7 @@ def test_variation_draws_within_its_ranges():
     [
         ("model: {layers: 3}", "layers"),
         ("model: {num_layers: 0}", "num_layers must be"),
+        ("", "c.yaml is empty"),
         ("version: 2", "version 2"),
         ("data: [", "parsing config"),
     ],

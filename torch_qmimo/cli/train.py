@@ -29,16 +29,28 @@ def run(args: argparse.Namespace) -> None:
 
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    arguments = list(args.overrides)
+    arguments, named = list(args.overrides), []
     if args.config is not None:
-        if not args.config.is_file():
-            raise ValueError(f"the config {args.config} does not exist")
-        arguments = ["--config", str(args.config), *arguments]
-    try:
-        weights = train(
-            arguments, args.out, shlex.join(["qmimo", "train", *arguments, "--out", str(args.out)])
+        arguments, named = (
+            [f"--config={_read_config(args.config)}", *arguments],
+            ["--config", str(args.config)],
         )
+    command = shlex.join(["qmimo", "train", *named, *args.overrides, "--out", str(args.out)])
+    try:
+        weights = train(arguments, args.out, command)
     except argparse.ArgumentError as error:
         raise ValueError(" ".join(str(error).split())) from error
     if weights is not None:
         print(f"Wrote {weights}. Use it with: --method unrolled --checkpoint {shlex.quote(str(weights))}")
+
+
+def _read_config(path: Path) -> str:
+    """LightningCLI would decode the file by the locale, and ignore a byte-order mark."""
+    data = path.read_bytes()
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8 at byte {error.start}; save it as UTF-8") from error
+    if not text.strip():
+        raise ValueError(f"{path} is empty")
+    return text
