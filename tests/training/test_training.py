@@ -82,6 +82,12 @@ def test_a_pickled_state_is_not_run(tmp_path, capsys):
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_truncated_state_is_named(tmp_path, capsys):
+    (tmp_path / "last.ckpt").write_bytes((CONFIG.parent / "last.ckpt").read_bytes()[:2000])
+    assert train(tmp_path) == 1
+    assert "last.ckpt is damaged" in capsys.readouterr().err
+
+
 def test_from_a_file_to_solve(tmp_path):
     path = tmp_path / "h.npy"
     np.save(path, draw(40, antennas=8, users=3, snr_db=0)[0].numpy())
@@ -118,9 +124,9 @@ def test_variation_draws_within_its_ranges():
     [
         ("model: {layers: 3}", "layers"),
         ("model: {num_layers: 0}", "num_layers must be"),
-        ("", "c.yaml is empty"),
+        ("", "c.yaml holds no settings"),
         ("version: 2", "version 2"),
-        ("data: [", "parsing config"),
+        ("data: [", "c.yaml is not valid YAML"),
     ],
 )
 def test_a_bad_config_gets_one_line(tmp_path, capsys, text, message):

@@ -5,6 +5,8 @@ import logging
 import shlex
 from pathlib import Path
 
+import yaml
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -51,6 +53,9 @@ def _read_config(path: Path) -> str:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 at byte {error.start}; save it as UTF-8") from error
-    if not text.strip():
-        raise ValueError(f"{path} is empty")
+    try:
+        if not isinstance(yaml.safe_load(text), dict):
+            raise ValueError(f"{path} holds no settings")
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     return text

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -50,6 +51,8 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
     Returns the exported weights, on the process that wrote them.
     """
     state, weights = out / "last.ckpt", out / "weights.json"
+    if resuming := state.exists():
+        _check_state(state)
     defaults = {
         "max_epochs": 5,
         "accelerator": "cpu",
@@ -87,15 +90,10 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
             )
         config = _effective_config(cli)
         if cli.trainer.is_global_zero:
-            _record(config, out / "config.yaml", resuming=state.exists())
-            if state.exists():
+            _record(config, out / "config.yaml", resuming)
+            if resuming:
                 print(f"Resuming from {state}")
-        try:
-            cli.trainer.fit(
-                cli.model, cli.datamodule, ckpt_path=state if state.exists() else None, weights_only=True
-            )
-        except (pickle.UnpicklingError, EOFError) as error:
-            raise ValueError(f"{state} is damaged or holds more than weights, and was not loaded") from error
+        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=state if resuming else None, weights_only=True)
     if not cli.trainer.is_global_zero:
         return None
     record = {
@@ -106,6 +104,13 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
     }
     cli.model.layer.save(weights, json.loads(json.dumps(record, default=str)))
     return weights
+
+
+def _check_state(path: Path) -> None:
+    try:
+        torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, EOFError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged or holds more than weights, and was not loaded") from error
 
 
 def _effective_config(cli: LightningCLI) -> dict[str, Any]:
