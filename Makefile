@@ -8,7 +8,7 @@ demo: .venv/.user
 	$(BIN)/qmimo compare --out results/demo
 
 test: lint wheel
-	$(BIN)/pytest --numprocesses 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 lint: .venv/.developer
 	$(BIN)/ruff check .
