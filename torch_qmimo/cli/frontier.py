@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from torch_qmimo.cli import compare
+from torch_qmimo.cli import experiment_options
 from torch_qmimo.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    compare.add_source_arguments(parser, samples=500)
-    group = compare.add_solver_arguments(parser)
+    experiment_options.add_source_arguments(parser, samples=500)
+    group = experiment_options.add_solver_arguments(parser)
     group.add_argument("--points", metavar="COUNT", type=int, default=11, help="on the curve; default: 11")
     parser.add_argument("--out", metavar="DIR", type=Path, help="gets frontier.csv and frontier.png")
 
@@ -20,10 +20,10 @@ def run(args: argparse.Namespace) -> None:
     from torch_qmimo.experiments.metrics import format_summary
     from torch_qmimo.files.tables import write_csv
 
-    paths = compare.output_paths(args, "frontier.csv", "frontier.png")
-    entries = compare.read_entries(args, ["max-ee", *(args.methods or METHODS)])
-    source = compare.read_source(args)
-    title = compare.describe(args, source)
+    paths = experiment_options.output_paths(args, "frontier.csv", "frontier.png")
+    entries = experiment_options.read_entries(args, ["max-ee", *(args.methods or METHODS)])
+    source = experiment_options.read_source(args)
+    title = experiment_options.describe(args, source)
     print(f"{title}; {source.samples} channels", flush=True)
     rows = trace_frontier(source, entries[0], entries[1:], args.points)
     print(format_summary(rows))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torch_qmimo.model.system import System
     from torch_qmimo.solvers.base import Solver
 
+EFFORTS = ("fast", "balanced", "thorough")
 _PLAUSIBLE_SNR_DB = (-30, 80)
 _FILE_FLAGS = ("key", "axes", "conjugate", "parts", "polar")
 _METHODS_TAKING = {
@@ -192,7 +193,7 @@ def add_method_arguments(parser: argparse.ArgumentParser, *, default: str = "qgp
         "checkpoint": {"metavar": "FILE", "type": Path, "help": "weights from `qmimo train`"},
         "min_sum_rate": {"metavar": "RATE", "type": _not_negative, "help": "floor on the sum SE, bit/s/Hz"},
         "min_user_rate": {"metavar": "RATE", "type": _not_negative, "help": "floor on each user's rate"},
-        "effort": {"choices": ("fast", "balanced", "thorough"), "help": "speed against quality"},
+        "effort": {"choices": EFFORTS, "help": "speed against quality"},
         "backend": {"choices": ("auto", "torch", "fused"), "help": "implementation"},
     }
     for name, description in descriptions.items():

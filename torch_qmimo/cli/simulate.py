@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from torch_qmimo.cli import compare, options
+from torch_qmimo.cli import experiment_options, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    compare.add_source_arguments(parser, samples=100)
+    experiment_options.add_source_arguments(parser, samples=100)
     options.add_method_arguments(parser)
     group = parser.add_argument_group("link")
     group.add_argument(
@@ -30,11 +30,11 @@ def run(args: argparse.Namespace) -> None:
     from torch_qmimo.experiments.simulation import Simulation
     from torch_qmimo.files.tables import write_csv
 
-    paths = compare.output_paths(args, "simulate.csv")
+    paths = experiment_options.output_paths(args, "simulate.csv")
     simulation = Simulation(quantizer=args.quantizer, modulation=args.modulation, symbols=args.symbols)
     entry = Entry.of(args.method, **options.method_options(args))
-    source = compare.read_source(args)
-    print(f"{compare.describe(args, source)}; {source.samples} channels")
+    source = experiment_options.read_source(args)
+    print(f"{experiment_options.describe(args, source)}; {source.samples} channels")
     print(f"{entry.label}, {args.symbols} {args.modulation} symbols, {args.quantizer} quantizers", flush=True)
     rows = comparison.compare(source, [entry], simulation)
     print(format_simulation(rows[0]))
