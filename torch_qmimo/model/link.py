@@ -100,6 +100,11 @@ def user_rates(reception: Reception, tau: Tensor | None = None) -> Tensor:
     return torch.log1p(reception.signal / (reception.leakage + noise)) / LN2
 
 
+def interference_price(signal: Tensor, interference: Tensor) -> Tensor:
+    """The nats that a user loses for each further unit of interference: 1/I − 1/T, without cancellation."""
+    return signal / interference / (interference + signal)
+
+
 def smooth_count(link: Link, rows: Tensor, rho: Tensor) -> Tensor:
     """The paper's stand-in for "this antenna is on", from the row powers of a unit-norm direction."""
     rho = rho[..., None]

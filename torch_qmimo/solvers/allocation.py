@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import LN2, Reception, user_rates
+from torch_qmimo.model.link import LN2, Reception, interference_price, user_rates
 from torch_qmimo.model.tensors import diagonal, matvec, off_diagonal, or_one, vecmat
-from torch_qmimo.solvers.base import FLOOR_MARGIN, Floors
+from torch_qmimo.solvers.base import FLOOR_MARGIN, Floors, floor_score
 from torch_qmimo.solvers.batching import choose
 from torch_qmimo.solvers.power_step import MIN_TAU, efficient_power_step, rate_slope, water_fill
 from torch_qmimo.solvers.uplink import MIN_LOAD, Coupling, uplink_interference
@@ -101,10 +101,7 @@ def _spend(spare: Spare, shares: Tensor, sum_floor: Tensor) -> tuple[Tensor, Ten
                 reception, tau, spare.circuit, spare.amplifier, spare.floor, base_rate=spare.base_rate
             )
     rate = spare.base_rate + user_rates(reception, tau).sum(-1)
-    score = torch.where(
-        rate >= sum_floor, rate / (spare.circuit + spare.amplifier * tau), rate / or_one(sum_floor) - 1
-    )
-    return split * tau[:, None], score
+    return split * tau[:, None], floor_score(rate, spare.circuit + spare.amplifier * tau, sum_floor)
 
 
 def _respond(spare: Spare, split: Tensor, tau: Tensor) -> Tensor:
@@ -113,9 +110,7 @@ def _respond(spare: Spare, split: Tensor, tau: Tensor) -> Tensor:
     shares = split * tau[:, None]
     cross, own = off_diagonal(spare.leakage), diagonal(spare.leakage)
     foreign = 1 + matvec(cross, shares)
-    interference = foreign + own * shares
-    signal = spare.signal * shares
-    harm = vecmat(signal / interference / (interference + signal), cross)
+    harm = vecmat(interference_price(spare.signal * shares, foreign + own * shares), cross)
     rate = user_rates(reception, tau).sum(-1)
     slope = rate_slope(reception, tau)
     break_even = spare.amplifier * (spare.base_rate + rate) / (spare.circuit + spare.amplifier * tau)

@@ -22,6 +22,7 @@ from torch_qmimo.model.settings import (
     without_autocast,
 )
 from torch_qmimo.model.system import System, SystemModule, system_batch
+from torch_qmimo.model.tensors import or_one
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -81,9 +82,9 @@ class Problem(NamedTuple):
     floors: Floors
 
 
-def fixed_effort(u: Tensor, iterations: int = 0) -> Design:
-    """The design of an algorithm that has no stopping rule."""
-    count = torch.full(u.shape[:1], iterations, device=u.device)
+def without_iterations(u: Tensor) -> Design:
+    """The design of a closed form."""
+    count = torch.zeros(len(u), dtype=torch.long, device=u.device)
     return Design(u, count, torch.ones_like(count, dtype=torch.bool))
 
 
@@ -145,6 +146,11 @@ def meets(rate: Tensor, floor: Tensor) -> Tensor:
     return rate >= floor * (1 - FLOOR_TOLERANCE)
 
 
+def floor_score(rate: Tensor, power: Tensor, floor: Tensor) -> Tensor:
+    """Ranks candidates: the EE where `floor` is met, and elsewhere the share of it that is, minus 1."""
+    return torch.where(rate >= floor, rate / or_one(power), rate / or_one(floor) - 1)
+
+
 def uncompiled(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Makes `torch.compile` run the method as it is: loops that stop on values cannot be one graph.
 
@@ -177,7 +183,7 @@ class Solver(SystemModule):
             if problem.link.gain.numel():
                 solution = self._solve(problem)
             else:
-                solution = conclude(problem, fixed_effort(problem.link.gain.mT))
+                solution = conclude(problem, without_iterations(problem.link.gain.mT))
         return Solution(*(unflatten(field, batch) for field in solution))
 
     def _solve(self, problem: Problem) -> Solution:

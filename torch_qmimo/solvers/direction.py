@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import LN2, Link, Reception, receive, row_power
+from torch_qmimo.model.link import LN2, Link, Reception, interference_price, receive, row_power
 from torch_qmimo.model.settings import can_read
 from torch_qmimo.model.tensors import diagonal, unit_norm, vecmat
 from torch_qmimo.solvers.batching import put, take, widened
@@ -67,7 +67,7 @@ def _step(
     interference = leakage + noise
     total = interference + signal
     common = damping[..., None] / total
-    loads = signal / interference / total + common
+    loads = interference_price(signal, interference) + common
 
     def kkt_diagonal(weights: Tensor) -> Tensor:
         return vecmat(weights, link.distortion) + noise * weights.sum(-1, keepdim=True)

@@ -29,12 +29,12 @@ from torch_qmimo.solvers.base import (
     Solution,
     Solver,
     conclude,
-    fixed_effort,
     flat_link,
     flatten,
     prepare,
     uncompiled,
     unflatten,
+    without_iterations,
 )
 from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.woodbury import equal_share_beams
@@ -136,7 +136,7 @@ class QGPIEEM(Solver):
                 v = _start_direction(link, self.start)
                 design, history = dinkelbach.maximise_energy_efficiency(link, self.options, v)
             else:
-                design = fixed_effort(link.gain.mT)
+                design = without_iterations(link.gain.mT)
                 history = link.fixed_power.new_zeros(len(link.gain), self.options.max_iterations + 1)
             solution = conclude(problem, design)
         return Solution(*(unflatten(field, batch) for field in solution)), unflatten(history, batch)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_qmimo.model.link import Link, without_quantization
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import abs2, inverse_root, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Problem, Solution, Solver, conclude, fixed_effort
+from torch_qmimo.solvers.base import Problem, Solution, Solver, conclude, without_iterations
 from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.woodbury import mmse_beams, noise_weights
 
@@ -65,7 +65,7 @@ class LinearPrecoder(Solver):
             beams = unit_columns(beams)
         if not self._quantization_aware:
             beams = beams * link.dac_gain.sqrt()[..., None]
-        return conclude(problem, fixed_effort(unit_norm(beams)))
+        return conclude(problem, without_iterations(unit_norm(beams)))
 
 
 class MRT(LinearPrecoder):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_qmimo.model.link import Link, bits_per_joule, circuit_power, user_rates
 from torch_qmimo.model.settings import can_read
 from torch_qmimo.model.tensors import or_one, unit_norm
-from torch_qmimo.solvers.base import Design, Problem, Solution, conclude
+from torch_qmimo.solvers.base import Design, Problem, Solution, conclude, floor_score
 from torch_qmimo.solvers.batching import choose, put, take, widened
 from torch_qmimo.solvers.controller import Weights
 from torch_qmimo.solvers.dinkelbach import maximise_sum_rate
@@ -27,7 +27,7 @@ RESCUE_STEPS = 30
 
 class Finish(NamedTuple):
     u: Tensor
-    score: Tensor  # the EE where the floor is met; elsewhere the share of it that is, minus 1
+    score: Tensor  # from `floor_score`
     efficiency: Tensor
 
 
@@ -51,9 +51,9 @@ def finish(link: Link, floor: Tensor, direction: Direction, tau: Tensor) -> Fini
     circuit = circuit_power(link, direction.rows > 0)
     tau = settle_power(direction.reception, tau, circuit, link.amplifier_power, floor)
     rates = user_rates(direction.reception, tau)
-    efficiency = bits_per_joule(rates, circuit + link.amplifier_power * tau)
-    score = torch.where(rates.sum(-1) >= floor, efficiency, rates.sum(-1) / or_one(floor) - 1)
-    return Finish(direction.v * tau.sqrt()[:, None, None], score, efficiency)
+    power = circuit + link.amplifier_power * tau
+    score = floor_score(rates.sum(-1), power, floor)
+    return Finish(direction.v * tau.sqrt()[:, None, None], score, bits_per_joule(rates, power))
 
 
 def better_of(best: Finish, new: Finish) -> Finish:

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_qmimo.model.link import Link, circuit_power, row_power, smooth_count
 from torch_qmimo.model.tensors import abs2, or_one, unit_norm
-from torch_qmimo.solvers.controller import Weights, choose_knobs
+from torch_qmimo.solvers.controller import Knobs, Weights, choose_knobs
 from torch_qmimo.solvers.direction import Direction, antenna_penalty, direction_step, observe
 from torch_qmimo.solvers.power_step import MIN_TAU, efficient_power_step
 from torch_qmimo.solvers.woodbury import equal_share_beams
@@ -41,6 +41,18 @@ def start(link: Link, floor: Tensor) -> State:
     return State(direction, tau, circuit, margin)
 
 
+def carry_on(old: Direction, v: Tensor, knobs: Knobs) -> Tensor:
+    """Continues the step's shift of power among antennas and among users."""
+
+    def boost(strength: Tensor, after: Tensor, before: Tensor) -> Tensor:
+        return torch.exp(strength[:, None] * (after - before) / (after + before + NEGLIGIBLE))
+
+    powers = abs2(v)
+    antenna_scale = boost(knobs.antenna_boost, powers.sum(-1), old.rows)
+    user_scale = boost(knobs.user_boost, powers.sum(-2), abs2(old.v).sum(-2))
+    return v * (antenna_scale[..., None] * user_scale[:, None])
+
+
 def advance(weights: Weights, layer: int, link: Link, floor: Tensor, state: State) -> State:
     """One Q-GPI-EEM iteration: μ, one direction step, one step in τ."""
     old, tau, circuit, margin = state
@@ -52,15 +64,8 @@ def advance(weights: Weights, layer: int, link: Link, floor: Tensor, state: Stat
     else:
         penalty = torch.zeros_like(margin).masked_fill(margin <= 0, torch.inf)
     v = direction_step(link, old, tau * knobs.tau_gain, penalty, knobs.damping)
-
-    def boost(strength: Tensor, after: Tensor, before: Tensor) -> Tensor:
-        return torch.exp(strength[:, None] * (after - before) / (after + before + NEGLIGIBLE))
-
-    powers = abs2(v)
-    antenna_scale = boost(knobs.antenna_boost, powers.sum(-1), old.rows)
-    user_scale = boost(knobs.user_boost, powers.sum(-2), abs2(old.v).sum(-2))
     if layer < num_layers - 1:
-        v = v * (antenna_scale[..., None] * user_scale[:, None])
+        v = carry_on(old, v, knobs)
     if layer == gate:
         rows = row_power(v)
         margin = ((rows / or_one(rows.amax(-1, keepdim=True)) + NEGLIGIBLE) / knobs.threshold[:, None]).log()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import LN2, Link, Reception
+from torch_qmimo.model.link import LN2, Link, Reception, interference_price
 from torch_qmimo.model.tensors import abs2, diagonal, off_diagonal, or_one, unit_columns, vecmat
 from torch_qmimo.solvers.woodbury import noise_weights, woodbury
 
@@ -27,8 +27,7 @@ class Coupling(NamedTuple):
 
 def dual_loads(reception: Reception, tau: Tensor) -> Tensor:
     """The uplink powers behind a downlink direction, exact where it is stationary for the sum rate."""
-    interference = reception.leakage + 1 / tau[:, None]
-    weights = reception.signal / interference / (interference + reception.signal)
+    weights = interference_price(reception.signal, reception.leakage + 1 / tau[:, None])
     return (weights / or_one(weights.sum(-1, keepdim=True))).clamp_min(MIN_LOAD) * tau[:, None]
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link, user_rates
+from torch_qmimo.model.link import Link, interference_price, user_rates
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import diagonal, or_one, unit_columns, unit_norm
@@ -23,7 +23,7 @@ def wmmse_step(link: Link, direction: Direction) -> Tensor:
     """The next unit-norm precoder. The power constraint's multiplier is the sum of the weights."""
     signal, leakage = direction.reception
     interference = leakage + 1
-    weights = signal / interference / (interference + signal)
+    weights = interference_price(signal, interference)
     scale = or_one(weights.sum(-1, keepdim=True))
     loads = (weights / scale).clamp_min(MIN_LOAD)
     targets = (1 - link.adc_distortion) * diagonal(direction.streams) / (interference * scale * loads)
