@@ -6,7 +6,8 @@ import torch
 from scipy.stats import norm
 
 import torch_qmimo as qm
-from torch_qmimo.model.quantizers import LloydMaxQuantizer, UniformQuantizer, lloyd_max_levels, uniform_levels
+from torch_qmimo.model.levels import lloyd_max_levels, uniform_levels
+from torch_qmimo.model.quantizers import LloydMaxQuantizer, UniformQuantizer
 
 QUANTIZERS = [LloydMaxQuantizer, UniformQuantizer]
 

@@ -49,3 +49,37 @@ def test_a_seed_fixes_the_channels_whatever_the_hardware():
 def test_bad_fields_are_named(fields):
     with pytest.raises(ValueError, match=next(iter(fields))):
         qm.Scenario(**fields).sample(1)
+
+
+@pytest.mark.parametrize("delay_spread", [0, 30e-9, 300e-9])
+def test_subcarriers_correlate_as_exponential_delays_do(delay_spread):
+    h, system = qm.Scenario(antennas=4, users=2, subcarriers=16, delay_spread=delay_spread, snr_db=0).sample(
+        2000
+    )
+    assert system.wideband
+    correlation = (h * h[:, :1].conj()).mean((0, 2, 3))
+    expected = 1 / (1 + 2j * np.pi * delay_spread * 100e6 * np.arange(16) / 16)
+    np.testing.assert_allclose(correlation, expected, atol=0.03)
+
+
+@pytest.mark.parametrize("subcarriers", [None, 4])
+def test_an_estimate_and_its_truth(subcarriers):
+    scenario = qm.Scenario(snr_db=0, channel_error_db=3, subcarriers=subcarriers, fading="rayleigh")
+    h, system, truth = scenario.sample_with_truth(400, seed=1)
+    assert torch.equal(h, scenario.sample(400, seed=1)[0])
+    assert truth.abs().square().mean().item() == pytest.approx(1, abs=0.02)
+    assert abs(((truth - h) * h.conj()).mean()) < 0.01
+    error = (truth - h).abs().square().mean(-1)
+    error = error if subcarriers is None else error.mean(1)
+    assert (error / system.channel_error).mean().item() == pytest.approx(1, abs=0.02)
+    assert system.channel_error.mean().item() == pytest.approx(h.abs().square().mean().item() / 10**0.3)
+
+
+def test_the_default_device_does_not_reach_the_generators():
+    scenario = qm.Scenario(subcarriers=2, channel_error_db=10, adc_bits=[4] * 8)
+    expected = scenario.sample_with_truth(2)
+    with torch.device("meta"):
+        h, system, truth = scenario.sample_with_truth(2)
+    assert torch.equal(h, expected[0])
+    assert torch.equal(truth, expected[2])
+    assert torch.equal(system.dac_bits, expected[1].dac_bits)

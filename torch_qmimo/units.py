@@ -21,3 +21,10 @@ def thermal_noise_dbm(bandwidth: float = 100e6, noise_figure_db: float = 5.0) ->
     -89.0
     """
     return -174 + 10 * math.log10(bandwidth) + noise_figure_db
+
+
+def noise_for_snr(max_power: float, mean_gain: float, snr_db: float) -> float:
+    """The noise in watts at which `max_power·mean_gain/noise` is `snr_db`. `mean_gain` is the mean |h|²."""
+    if not mean_gain > 0:
+        raise ValueError("an SNR cannot set the noise, because every channel is zero")
+    return max_power * mean_gain / 10 ** (snr_db / 10)

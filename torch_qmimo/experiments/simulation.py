@@ -9,12 +9,11 @@ from torch import Tensor
 from torch_qmimo.experiments.modulation import QAM
 from torch_qmimo.model.channel import QuantizedChannel
 from torch_qmimo.model.link import Reception, user_rates
-from torch_qmimo.model.quantizers import LloydMaxQuantizer, UniformQuantizer
+from torch_qmimo.model.quantizers import QUANTIZERS
 from torch_qmimo.model.settings import check_count, like
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import abs2, or_one
 
-QUANTIZERS = {"lloyd-max": LloydMaxQuantizer, "uniform": UniformQuantizer}
 MODULATIONS = {"gaussian": None, "qpsk": 4, "16qam": 16, "64qam": 64, "256qam": 256}
 SYMBOL_RANGE = (100, 1_000_000)
 _BLOCK_ENTRIES = 2**19

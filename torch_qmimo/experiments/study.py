@@ -22,8 +22,7 @@ from torch_qmimo.experiments.simulation import Simulation
 from torch_qmimo.experiments.source import SYSTEM_FIELDS, Recording, Source
 from torch_qmimo.files import load_channels
 from torch_qmimo.methods import METHODS, build_solver
-from torch_qmimo.model.quantizers import WHOLE_BITS
-from torch_qmimo.model.settings import check
+from torch_qmimo.model.settings import WHOLE_BITS, check
 from torch_qmimo.scenarios import Scenario
 
 FORMAT_VERSION = 1
@@ -40,7 +39,7 @@ _FILE_KEYS = dict.fromkeys(("path", "key", "axes", "parts", "polar"), str) | {
 _SCENARIO_KINDS: dict[str, tuple[type, ...]] = {
     **{field.name: (type(field.default),) for field in fields(Scenario)},
     **dict.fromkeys(("dac_bits", "adc_bits"), (float, str, list)),
-    "snr_db": (float, type(None)),
+    **dict.fromkeys(("snr_db", "noise_dbm", "channel_error_db", "max_antenna_power"), (float, type(None))),
 }
 
 Settings = dict[str, Any]

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.converters import Converter, add_quantization_noise, gaussian_like
+from torch_qmimo.model.converters import Converter, add_quantization_noise
 from torch_qmimo.model.distortion import distortion_factor
 from torch_qmimo.model.link import build_link, reception_of, row_power
 from torch_qmimo.model.settings import Setting, as_channel, as_matrices, as_precoder, like, without_autocast
 from torch_qmimo.model.system import System, SystemModule
+from torch_qmimo.model.tensors import gaussian_like
 
 
 class QuantizedChannel(SystemModule):

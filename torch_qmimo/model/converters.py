@@ -1,25 +1,25 @@
 """Converters as layers on samples, and the additive quantization noise model (AQNM)."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_qmimo.model.distortion import SPLINE, distortion_factor
 from torch_qmimo.model.settings import (
     BITS,
     NOT_NEGATIVE,
     Setting,
+    SettingsModule,
     Value,
     as_matrices,
     as_setting,
     batch_shape,
     like,
-    store,
 )
 from torch_qmimo.model.system import System
-from torch_qmimo.model.tensors import abs2, root
+from torch_qmimo.model.tensors import abs2, gaussian_like, root
 
 
-class Converter(nn.Module):
+class Converter(SettingsModule):
     """A bank of converters on complex samples `[..., M, T]`: M converters, T samples each.
 
     `bits` is `[..., M]`. Leave it out to give it in the call, as `QuantizedChannel` does from its system.
@@ -29,7 +29,7 @@ class Converter(nn.Module):
 
     def __init__(self, bits: Value | None = None) -> None:
         super().__init__()
-        store(self, "bits", bits, BITS)
+        self.store("bits", bits, BITS)
 
     def forward(
         self,
@@ -56,11 +56,6 @@ class Converter(nn.Module):
     ) -> Tensor:
         """`variance` and `bits` broadcast against `x`."""
         raise NotImplementedError
-
-
-def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Circular Gaussian noise of unit variance."""
-    return torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
 
 
 class AQNM(Converter):

@@ -1,7 +1,7 @@
 """The distortion factor β of a converter, for any real number of bits."""
 
 import math
-from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import torch
@@ -16,7 +16,8 @@ Spline = tuple[tuple[float, float, float, float], ...]
 IDEAL_BITS = 1000.0
 
 
-def fit_spline(table: Sequence[float]) -> Spline:
+@lru_cache
+def fit_spline(table: tuple[float, ...]) -> Spline:
     """A monotone cubic through log β at 1, 2, ... bits that joins (π√3/2)·4^−b with equal slope."""
     knots = [*map(float, table), math.pi * math.sqrt(3) / 2 * 4.0 ** -(len(table) + 1)]
     if not all(1 > high > low for high, low in pairwise(knots)):
@@ -32,6 +33,14 @@ def fit_spline(table: Sequence[float]) -> Spline:
 
 
 SPLINE = fit_spline(TABLE)
+
+
+def quantizer_table(quantizer: str, finest: int) -> tuple[float, ...]:
+    """β of a real quantizer, for 1 to `finest` bits."""
+    # SciPy takes a while to load, and the AQNM does not need it.
+    from torch_qmimo.model.levels import squared_error
+
+    return tuple(squared_error(quantizer, bits) for bits in range(1, finest + 1))
 
 
 def distortion_factor(bits: Tensor, spline: Spline = SPLINE) -> Tensor:

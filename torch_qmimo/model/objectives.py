@@ -21,7 +21,6 @@ from torch_qmimo.model.settings import (
     as_channel,
     as_precoder,
     like,
-    store,
     without_autocast,
 )
 from torch_qmimo.model.system import System, SystemModule
@@ -77,7 +76,7 @@ class EnergyEfficiency(SystemModule):
 
     def __init__(self, system: System, rho: Value | None = None) -> None:
         super().__init__(system)
-        store(self, "rho", rho, POSITIVE)
+        self.store("rho", rho, POSITIVE)
 
     def forward(self, h: Tensor, w: Tensor, *, system: System | None = None) -> Tensor:
         return _checked_evaluate(self._system(system), h, w, self.rho).energy_efficiency

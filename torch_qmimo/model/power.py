@@ -1,30 +1,37 @@
 """What the base station draws from the wall."""
 
+import math
+from typing import Any, Self
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_qmimo.model.settings import FRACTION, NOT_NEGATIVE, Setting, Value, like, store
+from torch_qmimo.model.settings import FRACTION, NOT_NEGATIVE, Setting, SettingsModule, Value, like
+from torch_qmimo.presets import POWER_FIELDS, power_preset
 
-POWER_RULES = {
-    "static": NOT_NEGATIVE,
-    "local_oscillator": NOT_NEGATIVE,
-    "low_pass_filter": NOT_NEGATIVE,
-    "mixer": NOT_NEGATIVE,
-    "hybrid": NOT_NEGATIVE,
-    "amplifier_efficiency": FRACTION,
-    "sampling_rate": NOT_NEGATIVE,
-    "dac_power_per_level": NOT_NEGATIVE,
-    "dac_energy_per_bit": NOT_NEGATIVE,
-}
+POWER_RULES = {name: FRACTION if name.startswith("amplifier") else NOT_NEGATIVE for name in POWER_FIELDS}
+CHAIN_FIELDS = (
+    "low_pass_filter",
+    "mixer",
+    "hybrid",
+    "sampling_rate",
+    "dac_power_per_level",
+    "dac_energy_per_bit",
+)
 
 
-class PowerModel(nn.Module):
+class PowerModel(SettingsModule):
     """Circuit constants, in watts unless noted. Each may be a number or have the batch's shape.
 
-    Consumed power is `static + local_oscillator + radiated / amplifier_efficiency`, plus an RF chain
-    and two DACs for each antenna that is on. One DAC draws
+    The station draws `static + local_oscillator`, its amplifiers' watts, and for each antenna that is on
+    an RF chain (two filters, two mixers and a hybrid) and two DACs. One DAC draws
     `dac_power_per_level·2^b + dac_energy_per_bit·sampling_rate·b`. An ideal DAC (`inf` bits) draws
     nothing, since the formula has no limit; its RF chain still counts.
+
+    An amplifier that radiates p draws `(p_max/amplifier_efficiency)·(p/p_max)^amplifier_exponent`, where
+    p_max is the system's `max_antenna_power`, or else `max_power`/N. The exponent is at most 1.
+
+    For a formula of your own, override `antenna_power`. Every solver and backend then uses it.
 
     >>> PowerModel().antenna_power(torch.tensor([4.0, torch.inf]))
     tensor([0.0393, 0.0316])
@@ -36,6 +43,7 @@ class PowerModel(nn.Module):
     mixer: Setting
     hybrid: Setting
     amplifier_efficiency: Setting
+    amplifier_exponent: Setting
     sampling_rate: Setting
     dac_power_per_level: Setting
     dac_energy_per_bit: Setting
@@ -49,34 +57,76 @@ class PowerModel(nn.Module):
         mixer: Value = 0.3e-3,
         hybrid: Value = 3e-3,
         amplifier_efficiency: Value = 0.27,
+        amplifier_exponent: Value = 1.0,
         sampling_rate: Value = 100e6,
         dac_power_per_level: Value = 1.5e-5,
         dac_energy_per_bit: Value = 9e-12,
     ) -> None:
         super().__init__()
-        given = {
-            "static": static,
-            "local_oscillator": local_oscillator,
-            "low_pass_filter": low_pass_filter,
-            "mixer": mixer,
-            "hybrid": hybrid,
-            "amplifier_efficiency": amplifier_efficiency,
-            "sampling_rate": sampling_rate,
-            "dac_power_per_level": dac_power_per_level,
-            "dac_energy_per_bit": dac_energy_per_bit,
-        }
-        for name, value in given.items():
-            store(self, name, value, POWER_RULES[name])
+        self._set(
+            static=static,
+            local_oscillator=local_oscillator,
+            low_pass_filter=low_pass_filter,
+            mixer=mixer,
+            hybrid=hybrid,
+            amplifier_efficiency=amplifier_efficiency,
+            amplifier_exponent=amplifier_exponent,
+            sampling_rate=sampling_rate,
+            dac_power_per_level=dac_power_per_level,
+            dac_energy_per_bit=dac_energy_per_bit,
+        )
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """A published model. In the last two, an antenna's watts include its converters, whatever the bits.
+
+        - `"paper"`: the defaults, from Choi, Park and Lee. It has no baseband, cooling or supply losses.
+        - `"macro"`: the 64-antenna site at 3.5 GHz and 100 MHz of Peschiera et al. It draws 550.23 W, 5.337 W
+          for each antenna that is on, and 3.50·p^0.75 for each amplifier. That last figure needs
+          `System(max_antenna_power=3.125)`. Micro-sleep is left out.
+        - `"bjornson"`: from Björnson, Sanguinetti, Hoydis and Debbah. It draws 18 W, 2 W for the oscillator
+          and 1 W an antenna, at an efficiency of 0.39. Their terms for each user, for signal processing and
+          for backhaul are left out.
+
+        >>> PowerModel.preset("macro").static
+        550.23
+        """
+        return cls(**power_preset(name))
+
+    def replace(self, **fields: Value) -> Self:
+        """A copy with these fields changed. It shares the others, and keeps its class.
+
+        >>> PowerModel(mixer=0.1).replace(static=2.0).mixer
+        0.1
+        """
+        twin = self._shallow_copy()
+        twin._set(**fields)
+        return twin
 
     def antenna_power(self, dac_bits: Tensor) -> Tensor:
-        """Watts for each antenna while it is on, `[..., N]`."""
+        """Watts for each antenna while it is on: `dac_bits [..., N]` → `[..., N]`. N is 1 for equal bits."""
+        values = (getattr(self, name) for name in CHAIN_FIELDS)
+        constants = (like(x, dac_bits)[..., None] if isinstance(x, Tensor) else x for x in values)
+        return chain_power(torch, dac_bits, *constants)
 
-        def per_antenna(value: Setting) -> Setting:
-            return like(value, dac_bits)[..., None] if isinstance(value, Tensor) else value
+    def _set(self, **fields: Value) -> None:
+        for name, value in fields.items():
+            if name not in POWER_RULES or value is None:
+                fault = f"needs a value for {name}" if name in POWER_RULES else f"has no field {name!r}"
+                raise ValueError(f"PowerModel {fault}; its fields are {', '.join(POWER_RULES)}")
+            self.store(name, value, POWER_RULES[name])
 
-        ideal = dac_bits.isinf()
-        bits = dac_bits.masked_fill(ideal, 0)
-        dac = per_antenna(self.dac_power_per_level) * bits.exp2()
-        dac = dac + per_antenna(self.dac_energy_per_bit) * per_antenna(self.sampling_rate) * bits
-        chain = 2 * per_antenna(self.low_pass_filter) + 2 * per_antenna(self.mixer) + per_antenna(self.hybrid)
-        return 2 * torch.where(ideal, 0, dac) + chain
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A model that was pickled before the exponent existed has a linear amplifier.
+        super().__setstate__(state)
+        if not hasattr(self, "amplifier_exponent"):
+            self.amplifier_exponent = 1.0
+
+
+def chain_power(library: Any, dac_bits: Any, *constants: Any) -> Any:
+    """The stock `antenna_power` from `CHAIN_FIELDS`, with torch or NumPy as `library`."""
+    low_pass_filter, mixer, hybrid, sampling_rate, per_level, per_bit = constants
+    real = dac_bits < math.inf
+    bits = library.where(real, dac_bits, 0)
+    dac = per_level * library.exp2(bits) + per_bit * sampling_rate * bits
+    return 2 * library.where(real, dac, 0) + (2 * low_pass_filter + 2 * mixer + hybrid)

@@ -1,10 +1,11 @@
 """Settings that may be a number or a per-sample array, and the checks on what users pass in."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ class Rule(NamedTuple):
 
     wording: str
     holds: Callable[[Any], Any]
+    hint: str = ""  # for a value that is not positive
 
 
 # The power formula overflows single precision a little above 100 bits.
@@ -27,16 +29,25 @@ BITS = Rule(
     lambda x: (x >= 1) & (x <= 100) | (x == math.inf),
 )
 POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < math.inf))
+WATTS = POSITIVE._replace(hint="; powers are in watts, and dbm_to_watts converts from dBm")
 NOT_NEGATIVE = Rule("finite and not negative", lambda x: (x >= 0) & (x < math.inf))
 FRACTION = Rule("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
+MAX_WHOLE_BITS = 16
+WHOLE_BITS = Rule(
+    f"a whole number from 1 to {MAX_WHOLE_BITS} for a real quantizer (inf for an ideal converter)",
+    lambda x: (x == math.inf) | ((x % 1 == 0) & (x <= MAX_WHOLE_BITS)),
+)
 
 
 def check(name: str, value: Setting, rule: Rule) -> None:
     if not isinstance(value, Tensor):
-        if not rule.holds(value):
-            raise ValueError(f"{name} must be {rule.wording}, got {value:g}")
-    elif can_read(value) and not (valid := rule.holds(value)).all():
-        raise ValueError(f"{name} must be {rule.wording}, got {value[~valid][0].item():g}")
+        if rule.holds(value):
+            return
+    elif not can_read(value) or (valid := rule.holds(value)).all():
+        return
+    else:
+        value = value[~valid][0].item()
+    raise ValueError(f"{name} must be {rule.wording}, got {value:g}{rule.hint if value <= 0 else ''}")
 
 
 def check_count(name: str, value: int) -> None:
@@ -46,9 +57,15 @@ def check_count(name: str, value: int) -> None:
 
 def can_read(tensor: Tensor) -> bool:
     """Whether looking at the values is possible, and would not break a compiled graph."""
-    return not (
-        torch.compiler.is_compiling() or tensor.is_meta or torch._C._functorch.is_batchedtensor(tensor)
-    )
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    # Under `vmap(grad(f))` the batched tensor lies beneath another wrapper.
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        if functorch.is_batchedtensor(tensor):
+            return False
+        tensor = functorch.get_unwrapped(tensor)
+    return True
 
 
 def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
@@ -74,13 +91,28 @@ def as_setting(name: str, value: Value, rule: Rule) -> Setting:
     return setting
 
 
-def store(module: nn.Module, name: str, value: Value | None, rule: Rule) -> None:
-    """Keeps a setting on a module. Only parameters enter `state_dict`, so weights fit any array."""
-    setting = None if value is None else as_setting(name, value, rule)
-    if isinstance(setting, Tensor) and not isinstance(setting, nn.Parameter):
-        module.register_buffer(name, setting, persistent=False)
-    else:
-        setattr(module, name, setting)
+class SettingsModule(nn.Module):
+    """A module whose settings follow `.to()` without being buffers.
+
+    DDP would overwrite buffers with those of rank 0, and `state_dict` would tie weights to one array.
+    """
+
+    def store(self, name: str, value: Value | None, rule: Rule) -> None:
+        setting = None if value is None else as_setting(name, value, rule)
+        self._parameters.pop(name, None)
+        setattr(self, name, setting)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        vars(self).update({name: fn(x) for name, x in vars(self).items() if isinstance(x, Tensor)})
+        return super()._apply(fn, recurse)
+
+    def _shallow_copy(self) -> Self:
+        """Shares its tensors with this module, and keeps whatever a subclass added."""
+        twin = object.__new__(type(self))
+        vars(twin).update(
+            {k: copy.copy(x) if isinstance(x, dict | set) else x for k, x in vars(self).items()}
+        )
+        return twin
 
 
 def like(value: Setting, reference: Tensor) -> Tensor:
@@ -92,7 +124,7 @@ def like(value: Setting, reference: Tensor) -> Tensor:
 
 
 def batch_shape(
-    batch: Sequence[int], settings: dict[str, tuple[Setting | None, int | None]]
+    batch: Sequence[int], settings: Mapping[str, tuple[Setting | None, int | None]]
 ) -> tuple[int, ...]:
     """Broadcasts `batch` with each setting, given with the length of its last axis or None."""
     shape = tuple(batch)

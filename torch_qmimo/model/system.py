@@ -1,20 +1,57 @@
 """The hardware and the link budget."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Self
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torch_qmimo.model.distortion import SPLINE, TABLE, fit_spline
+from torch_qmimo.model.distortion import TABLE, Spline, fit_spline, quantizer_table
 from torch_qmimo.model.power import POWER_RULES, PowerModel
-from torch_qmimo.model.settings import BITS, POSITIVE, Setting, Value, batch_shape, check, store
+from torch_qmimo.model.settings import (
+    BITS,
+    MAX_WHOLE_BITS,
+    NOT_NEGATIVE,
+    WATTS,
+    WHOLE_BITS,
+    Rule,
+    Setting,
+    SettingsModule,
+    Value,
+    batch_shape,
+    can_read,
+    check,
+)
 from torch_qmimo.units import dbm_to_watts, thermal_noise_dbm
 
-SYSTEM_RULES = {"dac_bits": BITS, "adc_bits": BITS, "max_power": POSITIVE, "noise_power": POSITIVE}
+Quantizer = Literal["lloyd-max", "uniform"]
 DEFAULT_NOISE_POWER = dbm_to_watts(thermal_noise_dbm())
+USERS, ANTENNAS = -2, -1
 
 
-class System(nn.Module):
-    """Converters, powers and noise. Each field is a number or an array that broadcasts over the batch.
+class Field(NamedTuple):
+    rule: Rule
+    axis: int | None = None  # the axis of h that the field's last axis follows
+    optional: bool = False
+
+
+SYSTEM_FIELDS = {
+    "dac_bits": Field(BITS, ANTENNAS),
+    "adc_bits": Field(BITS, USERS),
+    "max_power": Field(WATTS),
+    "noise_power": Field(WATTS, USERS),
+    "channel_error": Field(NOT_NEGATIVE, USERS, optional=True),
+    "max_antenna_power": Field(WATTS, ANTENNAS, optional=True),
+}
+_POWER_FIELDS = {name: Field(rule) for name, rule in POWER_RULES.items()}
+# The fields that hold for a whole batch.
+_SHARED = ("wideband", "quantizer", "distortion_table")
+
+
+class System(SettingsModule):
+    """Converters, powers and noise. A numeric field is a number, or an array that broadcasts over the batch.
 
     Args:
         dac_bits: `[..., N]`, at least 1 and not necessarily whole. `inf` is an ideal converter.
@@ -23,14 +60,36 @@ class System(nn.Module):
         noise_power: `[..., K]`, in watts. The default is −89 dBm.
         power_model: what the circuits draw. The default has the paper's constants.
         distortion_table: β for 1, 2, ... bits. Past its end, β = (π√3/2)·4^−b.
+        wideband: `h` is `[..., S, K, N]` and `w` is `[..., S, N, K]`, for S subcarriers that share one set
+            of antennas. Rates are means over the band; power and noise are the whole band's.
+        channel_error: `[..., K]`. `h` is an estimate, and each entry of user k's true channel differs from
+            it by independent noise of this variance. Rates are then lower bounds on the expected rates.
+        quantizer: `"lloyd-max"` or `"uniform"` for the rates of real converters, whose distortion is
+            correlated. Bits must then be whole. `None` is the additive quantization noise model.
+        max_antenna_power: `[..., N]`, the watts that each antenna may radiate.
 
     A field given as an `nn.Parameter` is a parameter of this module and of every solver built on it.
+    `system[index]` is the system of some samples, and a `DataLoader` collates systems.
+
+    >>> system = System(dac_bits=4, adc_bits=8, max_power=[0.1, 1.0, 10.0])
+    >>> system[1:].replace(dac_bits=2)
+    System(
+      dac_bits=2, adc_bits=8, max_power=[2], noise_power=1.25893e-12
+      (power_model): PowerModel()
+    )
     """
 
     dac_bits: Setting
     adc_bits: Setting
     max_power: Setting
     noise_power: Setting
+    power_model: PowerModel
+    distortion_table: tuple[float, ...]
+    wideband: bool
+    channel_error: Setting | None
+    quantizer: Quantizer | None
+    max_antenna_power: Setting | None
+    spline: Spline
 
     def __init__(
         self,
@@ -41,45 +100,197 @@ class System(nn.Module):
         power_model: PowerModel | None = None,
         *,
         distortion_table: Sequence[float] = TABLE,
+        wideband: bool = False,
+        channel_error: Value | None = None,
+        quantizer: Quantizer | None = None,
+        max_antenna_power: Value | None = None,
     ) -> None:
         super().__init__()
-        for name, value in zip(SYSTEM_RULES, (dac_bits, adc_bits, max_power, noise_power), strict=True):
-            store(self, name, value, SYSTEM_RULES[name])
-        if not isinstance(power_model, PowerModel | None):
-            raise TypeError(f"power_model must be a PowerModel, got {type(power_model).__name__}")
-        self.power_model = PowerModel() if power_model is None else power_model
-        self.spline = SPLINE if distortion_table is TABLE else fit_spline(distortion_table)
+        self._set(
+            dac_bits=dac_bits,
+            adc_bits=adc_bits,
+            max_power=max_power,
+            noise_power=noise_power,
+            power_model=power_model,
+            distortion_table=distortion_table,
+            wideband=wideband,
+            channel_error=channel_error,
+            quantizer=quantizer,
+            max_antenna_power=max_antenna_power,
+        )
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with these fields changed. It shares the others, the power model included."""
+        twin = self._shallow_copy()
+        twin._set(**fields)
+        return twin
+
+    def __getitem__(self, index: Any) -> Self:
+        """Indexes the batch axes that the fields share. A field without any stays as it is."""
+        batch = _own_batch(self)
+        index = index if isinstance(index, tuple) else (index,)
+        index = index if any(part is Ellipsis for part in index) else (*index, ...)
+
+        def select(field: Field, value: Setting) -> Setting:
+            if not (isinstance(value, Tensor) and _is_batched(field, value)):
+                return value
+            if field.axis is None:
+                return value.expand(batch)[index]
+            return value.expand(*batch, -1)[(*index, slice(None))]
+
+        return _combine(select, self)
+
+    # Indexing a system without batch axes never fails, so Python's fallback would loop for ever.
+    __iter__ = None
 
     def extra_repr(self) -> str:
-        values = ((name, getattr(self, name)) for name in SYSTEM_RULES)
-        return ", ".join(
+        words = [
             f"{name}={list(value.shape) if isinstance(value, Tensor) else format(value, 'g')}"
-            for name, value in values
-        )
+            for name in SYSTEM_FIELDS
+            if (value := getattr(self, name)) is not None
+        ]
+        words += [f"{name}={value!r}" for name in ("wideband", "quantizer") if (value := getattr(self, name))]
+        return ", ".join(words)
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            if name in SYSTEM_FIELDS:
+                if value is None and not SYSTEM_FIELDS[name].optional:
+                    raise ValueError(f"System needs a value for {name}")
+                self.store(name, value, SYSTEM_FIELDS[name].rule)
+            else:
+                setattr(self, name, _checked_option(name, value))
+        self.spline = fit_spline(self.distortion_table if self.quantizer is None else self._real_table())
+
+    def _real_table(self) -> tuple[float, ...]:
+        if self.distortion_table != TABLE:
+            raise ValueError("give distortion_table or quantizer, not both: a real quantizer has its own β")
+        finest = 1
+        for name in ("dac_bits", "adc_bits"):
+            check(name, getattr(self, name), WHOLE_BITS)
+            bits = torch.as_tensor(getattr(self, name))
+            if bits.numel():
+                finest = max(
+                    finest, int(bits.nan_to_num(posinf=1).max()) if can_read(bits) else MAX_WHOLE_BITS
+                )
+        return quantizer_table(str(self.quantizer), finest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A system that was pickled before a field existed gets that field's default.
+        super().__setstate__(state)
+        if not hasattr(self, "wideband"):
+            self.distortion_table = tuple(row[0] for row in self.spline[:-1])
+            self._set(wideband=False, channel_error=None, quantizer=None, max_antenna_power=None)
+
+
+def _checked_option(name: str, value: Any) -> Any:
+    if name == "power_model":
+        if not isinstance(value, PowerModel | None):
+            raise TypeError(f"power_model must be a PowerModel, got {type(value).__name__}")
+        return PowerModel() if value is None else value
+    if name == "distortion_table":
+        return tuple(map(float, value))
+    choices = {"wideband": (False, True), "quantizer": (None, "lloyd-max", "uniform")}
+    if name not in choices:
+        known = ", ".join([*SYSTEM_FIELDS, "power_model", *_SHARED])
+        raise ValueError(f"System has no field {name!r}; its fields are {known}")
+    if value not in choices[name]:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices[name]))}, got {value!r}")
+    return bool(value) if name == "wideband" else value
+
+
+def numeric_fields(system: System) -> list[tuple[str, Field, Setting]]:
+    """Those of the system and its power model that are set."""
+    return [
+        (name, field, value)
+        for owner, fields in ((system, SYSTEM_FIELDS), (system.power_model, _POWER_FIELDS))
+        for name, field in fields.items()
+        if (value := getattr(owner, name)) is not None
+    ]
 
 
 def check_values(system: System) -> None:
     """Checks the fields again, since an optimiser may have moved them out of range."""
-    for module, rules in ((system, SYSTEM_RULES), (system.power_model, POWER_RULES)):
-        for name, rule in rules.items():
-            check(name, getattr(module, name), rule)
+    for name, field, value in numeric_fields(system):
+        check(name, value, field.rule)
+        if system.quantizer and field.rule is BITS:
+            check(name, value, WHOLE_BITS)
 
 
 def system_batch(system: System, h: Tensor) -> tuple[int, ...]:
     """The batch axes that `h` and the system broadcast to."""
-    users, antennas = h.shape[-2:]
-    power_model = system.power_model
-    settings: dict[str, tuple[Setting | None, int | None]] = {
-        "dac_bits": (system.dac_bits, antennas),
-        "adc_bits": (system.adc_bits, users),
-        "max_power": (system.max_power, None),
-        "noise_power": (system.noise_power, users),
+    settings = {
+        name: (value, None if field.axis is None else h.shape[field.axis])
+        for name, field, value in numeric_fields(system)
+        if type(value) is not float
     }
-    settings.update({name: (getattr(power_model, name), None) for name in POWER_RULES})
-    return batch_shape(h.shape[:-2], settings)
+    if not system.wideband:
+        return batch_shape(h.shape[:-2], settings)
+    try:
+        return batch_shape(h.shape[:-3], settings)
+    except ValueError as error:
+        raise ValueError(f"{error}; {describe_band(h)}") from None
 
 
-class SystemModule(nn.Module):
+def describe_band(h: Tensor) -> str:
+    return f"the system is wideband, so h of shape {tuple(h.shape)} is [..., subcarriers, users, antennas]"
+
+
+def _is_batched(field: Field, value: Tensor) -> bool:
+    return value.ndim > (field.axis is not None)
+
+
+def _own_batch(system: System) -> tuple[int, ...]:
+    return batch_shape(
+        (),
+        {
+            name: (value, None if field.axis is None else value.shape[-1])
+            for name, field, value in numeric_fields(system)
+            if isinstance(value, Tensor) and value.ndim
+        },
+    )
+
+
+def _combine(function: Callable[..., Setting], *systems: Any) -> Any:
+    """The first system, with each numeric field replaced by `function(field, *values)`."""
+    changes = {
+        entries[0][0]: function(entries[0][1], *(value for _, _, value in entries))
+        for entries in zip(*map(numeric_fields, systems), strict=True)
+    }
+    power_model = systems[0].power_model.replace(**{name: changes.pop(name) for name in _POWER_FIELDS})
+    return systems[0].replace(power_model=power_model, **changes)
+
+
+def _collate(systems: list[System], *, collate_fn_map: Any = None) -> System:
+    """Stacks systems along a new first batch axis."""
+
+    def kind(system: System) -> dict[str, Any]:
+        given = {name: getattr(system, name) is None for name in SYSTEM_FIELDS}
+        return {"power_model": type(system.power_model), **{x: getattr(system, x) for x in _SHARED}, **given}
+
+    first = kind(systems[0])
+    for other in map(kind, systems):
+        if differing := [name for name in first if first[name] != other[name]]:
+            raise ValueError(f"systems that differ in {differing[0]} cannot share a batch")
+    batch = torch.broadcast_shapes(*map(_own_batch, systems))
+
+    def stack(field: Field, *values: Setting) -> Setting:
+        one = values[0]
+        if isinstance(one, float) and all(isinstance(x, float) and x == one for x in values):
+            return one
+        if isinstance(one, Tensor) and not _is_batched(field, one) and all(x is one for x in values):
+            return one
+        tensors = [x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64) for x in values]
+        last = () if field.axis is None else (max(math.prod(x.shape[-1:]) for x in tensors),)
+        return torch.stack([x.expand((*batch, *last)) for x in tensors])
+
+    return _combine(stack, *systems)
+
+
+default_collate_fn_map[System] = _collate
+
+
+class SystemModule(SettingsModule):
     """A module with a `System` that each call may override."""
 
     def __init__(self, system: System) -> None:

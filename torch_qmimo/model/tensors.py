@@ -55,3 +55,9 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def vecmat(vector: Tensor, matrix: Tensor) -> Tensor:
     return (vector[..., None] * matrix).sum(-2)
+
+
+def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Circular Gaussian noise of unit variance. It is drawn where the generator lives."""
+    device = x.device if generator is None else generator.device
+    return torch.randn(x.shape, dtype=x.dtype, device=device, generator=generator).to(x.device)

@@ -50,6 +50,7 @@ def _obstacle(h: Tensor, inputs: Iterable[object]) -> str | None:
 def _needs_gradient(value: object) -> bool:
     if isinstance(value, nn.Module):
         # Several times quicker than `parameters()` and `buffers()`, which matters for one channel.
-        members = (*value._parameters.values(), *value._buffers.values(), *value._modules.values())
+        settings = (x for x in vars(value).values() if type(x) is Tensor)
+        members = (*settings, *value._parameters.values(), *value._buffers.values(), *value._modules.values())
         return any(map(_needs_gradient, members))
     return isinstance(value, Tensor) and value.requires_grad

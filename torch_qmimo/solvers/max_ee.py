@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, store
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.antenna_search import EFFORTS, AntennaSearch
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
@@ -47,8 +47,8 @@ class MaxEE(Solver):
         backend: Backend = "auto",
     ) -> None:
         super().__init__(system)
-        store(self, "min_sum_rate", min_sum_rate, NOT_NEGATIVE)
-        store(self, "min_user_rate", min_user_rate, NOT_NEGATIVE)
+        self.store("min_sum_rate", min_sum_rate, NOT_NEGATIVE)
+        self.store("min_user_rate", min_user_rate, NOT_NEGATIVE)
         if effort not in EFFORTS:
             raise ValueError(f"effort must be one of {', '.join(EFFORTS)}, got {effort!r}")
         self.effort = effort

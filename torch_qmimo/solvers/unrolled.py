@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, check_count, store
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, check_count
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
 from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor
@@ -50,7 +50,7 @@ class UnrolledQGPIEEM(Solver):
     ) -> None:
         super().__init__(system)
         check_count("num_layers", num_layers)
-        store(self, "min_sum_rate", min_sum_rate, NOT_NEGATIVE)
+        self.store("min_sum_rate", min_sum_rate, NOT_NEGATIVE)
         self.controller = Controller(num_layers)
         self.safeguard = safeguard
         self.activation_checkpointing = activation_checkpointing

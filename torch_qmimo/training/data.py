@@ -15,8 +15,9 @@ from torch_qmimo.model.power import PowerModel
 from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, check, check_count
 from torch_qmimo.model.system import DEFAULT_NOISE_POWER, System
 from torch_qmimo.model.tensors import abs2
-from torch_qmimo.scenarios import Bits, Scenario, draw_bits
+from torch_qmimo.scenarios import Scenario
 from torch_qmimo.solvers.gpi import QGPISEM
+from torch_qmimo.system_settings import Bits, draw_bits
 from torch_qmimo.units import dbm_to_watts
 
 Item = TypeVar("Item")

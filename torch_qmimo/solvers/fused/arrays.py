@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_qmimo.model.distortion import Spline
 from torch_qmimo.model.power import POWER_RULES
 from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, check_finite
-from torch_qmimo.model.system import SYSTEM_RULES, System
+from torch_qmimo.model.system import SYSTEM_FIELDS, System
 from torch_qmimo.solvers.base import BUDGET_MARGIN, Solution, check_result, problem_batch
 from torch_qmimo.solvers.fused.kernel import Kernel
 from torch_qmimo.solvers.fused.link import POWER_FIELDS, Inputs, Outputs
@@ -88,7 +88,11 @@ def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, t
     batch = problem_batch(system, h, floor)
     samples, (users, antennas) = math.prod(batch), h.shape[-2:]
     channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas))
-    fields = {name: _checked(name, getattr(system, name), rule) for name, rule in SYSTEM_RULES.items()}
+    fields = {
+        name: _checked(name, getattr(system, name), x.rule)
+        for name, x in SYSTEM_FIELDS.items()
+        if not x.optional
+    }
     model = system.power_model
     scalars = [
         fields.pop("max_power"),

@@ -1,0 +1,69 @@
+"""The power model's fields, published values, and whole sites. Importing this does not load torch."""
+
+import math
+from typing import Any
+
+from torch_qmimo.units import watts_to_dbm
+
+POWER_FIELDS = {
+    "static": "watts always drawn",
+    "local_oscillator": "watts for the one oscillator",
+    "low_pass_filter": "watts for each of an RF chain's two filters",
+    "mixer": "watts for each of an RF chain's two mixers",
+    "hybrid": "watts for the rest of an RF chain",
+    "amplifier_efficiency": "radiated over drawn watts, at an amplifier's full power",
+    "amplifier_exponent": "an amplifier's watts follow its radiated power to this exponent",
+    "sampling_rate": "of the DACs, in Hz",
+    "dac_power_per_level": "a DAC's watts for each of its 2^bits levels",
+    "dac_energy_per_bit": "a DAC's joules for each bit of each sample",
+}
+
+MACRO_ANTENNAS = 64
+MACRO_ANTENNA_LIMIT = 3.125
+_MACRO_EXPONENT = 0.75
+# The published models give one figure for a whole antenna, converters included. `hybrid` carries it.
+_LUMPED = dict.fromkeys(("low_pass_filter", "mixer", "dac_power_per_level", "dac_energy_per_bit"), 0.0)
+
+# What each changes of `PowerModel`'s defaults. `PowerModel.preset` names the sources.
+POWER_PRESETS: dict[str, dict[str, float]] = {
+    "paper": {},
+    "macro": {
+        **_LUMPED,
+        "static": 550.23,
+        "local_oscillator": 0.0,
+        "hybrid": 5.337,
+        # An amplifier draws 3.50·p^0.75 watts.
+        "amplifier_efficiency": math.pow(MACRO_ANTENNA_LIMIT, 1 - _MACRO_EXPONENT) / 3.5,
+        "amplifier_exponent": _MACRO_EXPONENT,
+    },
+    "bjornson": {
+        **_LUMPED,
+        "static": 18.0,
+        "local_oscillator": 2.0,
+        "hybrid": 1.0,
+        "amplifier_efficiency": 0.39,
+    },
+}
+
+
+def power_preset(name: str) -> dict[str, float]:
+    if not isinstance(name, str) or name not in POWER_PRESETS:
+        raise ValueError(f"unknown preset {name!r}; choose from {', '.join(POWER_PRESETS)}")
+    return dict(POWER_PRESETS[name])
+
+
+def site_settings(name: str, antennas: int | None = None) -> dict[str, Any]:
+    """The `Scenario` fields of a preset's site, with `antennas` where the channels or the user fix them.
+
+    Static power goes into `static_power`, so that a setting of that name can replace it.
+    """
+    power_model = power_preset(name)
+    settings: dict[str, Any] = {"static_power": power_model.pop("static", 0.0), "power_model": power_model}
+    if name == "macro":
+        antennas = MACRO_ANTENNAS if antennas is None else antennas
+        settings |= {
+            "max_antenna_power": MACRO_ANTENNA_LIMIT,
+            "max_power_dbm": watts_to_dbm(antennas * MACRO_ANTENNA_LIMIT),
+            "carrier_frequency": 3.5e9,
+        }
+    return settings if antennas is None else {**settings, "antennas": antennas}

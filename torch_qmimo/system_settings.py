@@ -1,0 +1,113 @@
+"""A system as plain settings, the way that commands, studies and training configs describe it."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.power import PowerModel
+from torch_qmimo.model.settings import POSITIVE, Rule, check
+from torch_qmimo.model.system import System
+from torch_qmimo.model.tensors import abs2
+from torch_qmimo.units import dbm_to_watts, noise_for_snr, thermal_noise_dbm
+
+Bits = float | list[float] | str
+
+DECIBELS_BELOW = Rule(
+    "from 0 to 300: it says how far the error lies below the channel", lambda x: (x >= 0) & (x <= 300)
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SystemSettings:
+    """The defaults are the paper's.
+
+    Args:
+        dac_bits, adc_bits: one number, a list with one for each converter, or a range such as `"2..12"`
+            from which each converter of each sample draws a whole number.
+        max_antenna_power: the watts that each antenna may radiate, as one number or a list.
+        power_model: any fields of `PowerModel`. They win over `static_power` and `sampling_rate`.
+        quantizer: as in `System`.
+        channel_error_db: the channels are estimates, with an error this far below each user's mean |h|².
+        snr_db: sets the noise to `max_power`·mean|h|²/SNR.
+        noise_dbm: sets the noise. Without either, it is thermal over `bandwidth`, plus `noise_figure_db`.
+    """
+
+    dac_bits: Bits = "2..12"
+    adc_bits: Bits = "2..6"
+    max_power_dbm: float = 30.0
+    max_antenna_power: float | list[float] | None = None
+    static_power: float = 0.0
+    sampling_rate: float = 100e6
+    power_model: dict[str, float] | None = None
+    quantizer: str | None = None
+    channel_error_db: float | None = None
+    snr_db: float | None = None
+    noise_dbm: float | None = None
+    bandwidth: float = 100e6
+    noise_figure_db: float = 5.0
+
+    def __post_init__(self) -> None:
+        check("bandwidth", self.bandwidth, POSITIVE)
+        if self.noise_dbm is not None and self.snr_db is not None:
+            raise ValueError("give noise_dbm or snr_db, not both")
+        if self.channel_error_db is not None:
+            check("channel_error_db", self.channel_error_db, DECIBELS_BELOW)
+
+    @property
+    def error_ratio(self) -> float:
+        """The error's variance over the estimate's."""
+        return 0.0 if self.channel_error_db is None else 10 ** (-self.channel_error_db / 10)
+
+    def noise_power(self, mean_gain: float = 1.0) -> float:
+        """In watts, for channels whose mean |h|² is `mean_gain`."""
+        if self.snr_db is not None:
+            return noise_for_snr(dbm_to_watts(self.max_power_dbm), mean_gain, self.snr_db)
+        thermal = thermal_noise_dbm(self.bandwidth, self.noise_figure_db)
+        return dbm_to_watts(thermal if self.noise_dbm is None else self.noise_dbm)
+
+    def system_for(
+        self, h: Tensor, generator: torch.Generator | None = None, mean_gain: float = 1.0
+    ) -> System:
+        """The system of channels `[count, K, N]`, or the wideband one of `[count, S, K, N]`.
+
+        `generator` draws the bits of a range. `mean_gain` is the mean |h|² that `snr_db` refers to.
+        """
+        generator = torch.Generator("cpu").manual_seed(0) if generator is None else generator
+        count, (users, antennas), wideband = len(h), h.shape[-2:], h.ndim == 4
+        error = None
+        if self.channel_error_db is not None:
+            error = self.error_ratio * abs2(h.detach().cdouble()).mean((1, 3) if wideband else 2)
+        quantizer: Any = self.quantizer
+        power_fields = {"sampling_rate": self.sampling_rate, **(self.power_model or {})}
+        return System(
+            draw_bits("dac_bits", self.dac_bits, (count, antennas), generator),
+            draw_bits("adc_bits", self.adc_bits, (count, users), generator),
+            dbm_to_watts(self.max_power_dbm),
+            self.noise_power(mean_gain),
+            PowerModel(self.static_power).replace(**power_fields),
+            wideband=wideband,
+            channel_error=error,
+            quantizer=quantizer,
+            max_antenna_power=self.max_antenna_power,
+        )
+
+
+def draw_bits(name: str, bits: Bits, shape: tuple[int, int], generator: torch.Generator) -> float | Tensor:
+    # Always drawn, so that one converter's setting does not move the other's draw.
+    uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+    if isinstance(bits, list | tuple):
+        if len(bits) != shape[1]:
+            raise ValueError(f"{name} lists {len(bits)} values for {shape[1]} converters")
+        return torch.tensor([float(b) for b in bits], dtype=torch.float64, device="cpu")
+    if isinstance(bits, str) and (match := re.fullmatch(r"(\d+)\.\.(\d+)", bits)):
+        low, high = int(match[1]), int(match[2])
+        if not 1 <= low <= high:
+            raise ValueError(f"{name} must be a rising range that starts at 1 or more, got {bits!r}")
+        return (low + (high - low + 1) * uniform).floor().float()
+    try:
+        return float(bits)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number, a list or a range like '2..12', got {bits!r}") from None
