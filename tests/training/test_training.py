@@ -1,10 +1,8 @@
 import csv
 import json
 import os
+import re
 import shutil
-import subprocess
-import sys
-import textwrap
 
 import numpy as np
 import pytest
@@ -12,19 +10,10 @@ import torch
 import yaml
 
 import torch_qmimo as qm
-from tests.support import FIXTURES, draw
+from tests.support import draw
+from tests.training.support import CONFIG, train, weights
 from torch_qmimo.cli.main import main
-from torch_qmimo.training import ChannelData, FileSource, UnrolledTraining, Variation
-
-CONFIG = FIXTURES / "training_v1" / "config.yaml"
-
-
-def train(out, *overrides, config=CONFIG):
-    return main(["train", "--config", str(config), "--out", str(out), *overrides])
-
-
-def weights(out):
-    return json.loads((out / "weights.json").read_text())["weights"]
+from torch_qmimo.training import ChannelData, FileSource, UnrolledTraining
 
 
 def test_training_improves_held_out_efficiency_and_logs_it(tmp_path, capsys):
@@ -62,6 +51,54 @@ def test_a_version_1_run_still_resumes(tmp_path):
     shutil.copytree(CONFIG.parent, tmp_path, dirs_exist_ok=True)
     assert train(tmp_path, "--trainer.max_epochs=3") == 0
     assert json.loads((tmp_path / "weights.json").read_text())["training"]["steps"] == 9
+
+
+def test_a_run_resumes_although_its_config_lacks_newer_keys(tmp_path, capsys):
+    shutil.copytree(CONFIG.parent, tmp_path, dirs_exist_ok=True)
+    config = yaml.safe_load(CONFIG.read_text())
+    config["data"]["scenarios"] = [{"dac_bits": "2..12", "static_power": 1.0}]
+    (stored := tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+    assert train(tmp_path, "--data.scenarios=[{static_power: 1, delay_spread: 0}]") == 1
+    assert "another `data`" in capsys.readouterr().err
+    assert train(tmp_path, "--model.floor_penalty=3", config=stored) == 1
+    assert "another `model`" in capsys.readouterr().err
+    assert train(tmp_path, "--data.scenarios=[{static_power: 1}]", "--trainer.max_epochs=3") == 0
+    assert "Resuming" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("text", ["", "model: [", "{model: {layers: 1}, data: {}}"])
+def test_a_damaged_stored_config_is_named_and_kept(tmp_path, capsys, text):
+    shutil.copytree(CONFIG.parent, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "config.yaml").write_text(text)
+    assert train(tmp_path) == 1
+    assert "config.yaml is not the config of a run" in capsys.readouterr().err
+    assert (tmp_path / "config.yaml").read_text() == text
+
+
+def test_a_state_of_another_version_is_refused(tmp_path, capsys):
+    state = torch.load(CONFIG.parent / "last.ckpt", weights_only=True)
+    torch.save({**state, "torch_qmimo_version": 2}, tmp_path / "last.ckpt")
+    assert train(tmp_path) == 1
+    assert "has version 2" in capsys.readouterr().err
+
+
+def test_the_weights_record_their_run_and_the_report_its_metrics(tmp_path, capsys):
+    assert train(tmp_path, "--data.seed=7", "--trainer.max_epochs=1") == 0
+    record = json.loads((tmp_path / "weights.json").read_text())["training"]
+    assert (record["seed"], record["steps"], record["config"]["data"]["seed"]) == (7, 3, 7)
+    assert "--data.seed=7" in record["command"]
+
+    ((h, system, _),) = ChannelData(
+        sizes=[(8, 3)], batch_size=32, validation_batches=1, seed=7
+    ).val_dataloader()
+    layer = qm.UnrolledQGPIEEM.pretrained(system, tmp_path / "weights.json", safeguard=False)
+    expected = [
+        value.float().mean().item()
+        for solution in (layer(h), qm.QGPIEEM(system)(h))
+        for value in (solution.energy_efficiency, solution.sum_rate, solution.users_served)
+    ]
+    printed = re.findall(r"(?:EE|SE|users) ([\d.]+)", capsys.readouterr().out)
+    assert [float(figure) for figure in printed] == pytest.approx(expected, abs=0.06)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -107,18 +144,6 @@ def test_from_a_file_to_solve(tmp_path):
     assert (qm.load_result(tmp_path / "r.npz")["energy_efficiency"] > 0).all()
 
 
-def test_variation_draws_within_its_ranges():
-    variation = Variation(power_offset_db=(-10, 0), static_probability=0.5, floor_probability=0.25)
-    h, system, floor = next(
-        iter(ChannelData(sizes=[(6, 2)], variation=variation, batch_size=400).train_dataloader())
-    )
-    assert h.shape == (400, 2, 6)
-    assert 0.1 <= system.max_power.min() < system.max_power.max() <= 1
-    assert (system.power_model.static > 0).float().mean().item() == pytest.approx(0.5, abs=0.08)
-    assert (floor > 0).float().mean().item() == pytest.approx(0.25, abs=0.08)
-    assert (floor <= qm.QGPISEM(system)(h).sum_rate).all()
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -126,6 +151,12 @@ def test_variation_draws_within_its_ranges():
         ("model: {num_layers: 0}", "num_layers must be"),
         ("", "c.yaml holds no settings"),
         ("version: 2", "version 2"),
+        ("trainer: {max_time: '20 s'}", "DD:HH:MM:SS"),
+        ("model: {learning_rate: 0}", "learning_rate must be"),
+        ("model: {floor_penalty: -1}", "floor_penalty must be"),
+        ("data: {scenarios: [{power_model: {amplifier: 0.5}}]}", "no field 'amplifier'"),
+        ("data: {file: {path: h.npy, adc_bits: 4}}", "dac_bits"),
+        ("data: {file: {path: h.npy, dac_bits: 4, adc_bits: 4}, sizes: [[4, 2]]}", "not both"),
         ("data: [", "c.yaml is not valid YAML"),
     ],
 )
@@ -134,33 +165,3 @@ def test_a_bad_config_gets_one_line(tmp_path, capsys, text, message):
     assert train(tmp_path / "run", config=tmp_path / "c.yaml") == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
-
-
-def test_two_processes_draw_different_channels_and_keep_equal_weights(tmp_path):
-    script = """
-        import json, sys, torch
-        from torch_qmimo.cli.main import main
-        from torch_qmimo.training import UnrolledTraining
-
-        seen, step = [], UnrolledTraining.training_step
-
-        def recording_step(self, batch):
-            seen.append(batch.h.abs().sum().item())
-            with open(f"rank{self.global_rank}.json", "w") as file:
-                json.dump([seen, self.layer.controller.output_bias.tolist()], file)
-            return step(self, batch)
-
-        UnrolledTraining.training_step = recording_step
-        sys.exit(main())
-    """
-    (tmp_path / "run.py").write_text(textwrap.dedent(script))
-    command = [sys.executable, "run.py", "train", "--config", CONFIG, "--out", "out", "--trainer.devices=2"]
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    subprocess.run(command, cwd=tmp_path, env={**os.environ, **loopback}, check=True, timeout=200)
-    (first, bias), (second, same_bias) = (
-        json.loads((tmp_path / f"rank{i}.json").read_text()) for i in range(2)
-    )
-    assert len({*first, *second}) == 12
-    assert bias == same_bias
-    assert np.any(bias)
-    assert (tmp_path / "out/weights.json").exists()

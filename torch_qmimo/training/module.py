@@ -1,6 +1,5 @@
 """The loss, the optimiser and the metrics."""
 
-import math
 from typing import Any
 
 import torch
@@ -15,7 +14,8 @@ from torch_qmimo.solvers.base import Solution
 from torch_qmimo.solvers.checkpoint import read_controller
 from torch_qmimo.solvers.gpi import QGPIEEM
 from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM
-from torch_qmimo.training.data import Batch
+from torch_qmimo.training.schedule import Schedule, warn_if_cut_short
+from torch_qmimo.training.variation import Batch
 
 STATE_VERSION = 1
 
@@ -31,7 +31,8 @@ class UnrolledTraining(LightningModule):
 
     Args:
         num_layers: the depth, unless `start_from` sets it.
-        learning_rate: Adam's peak; it warms up and then falls to zero along a cosine.
+        learning_rate: Adam's peak; it warms up and then falls along a cosine, to zero at the trainer's
+            limit on steps or time.
         floor_penalty: the weight of a missed floor, against log EE.
         start_from: a weights file to fine-tune, or "pretrained".
         activation_checkpointing: recompute each layer in the backward pass, to save memory.
@@ -57,6 +58,15 @@ class UnrolledTraining(LightningModule):
             self.layer.controller = read_controller(None if start_from == "pretrained" else start_from)
         self.classical = QGPIEEM(unused)
 
+    def setup(self, stage: str) -> None:
+        # Lightning would share the batches among processes that do not exist.
+        wanted = self.trainer.num_devices * self.trainer.num_nodes
+        if self.trainer.world_size != wanted:
+            raise ValueError(
+                f"the trainer asks for {wanted} processes, but the cluster started {self.trainer.world_size};"
+                " start one for each device, or give the trainer plugins=LightningEnvironment()"
+            )
+
     def training_step(self, batch: Batch) -> Tensor:
         solution = self.layer(batch.h, system=batch.system, min_sum_rate=batch.min_sum_rate)
         loss = efficiency_loss(solution, batch.min_sum_rate, self.floor_penalty)
@@ -79,12 +89,16 @@ class UnrolledTraining(LightningModule):
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
         return {"optimizer": optimizer}
 
+    def on_train_start(self) -> None:
+        self._schedule = Schedule()
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A function of the step alone, so that a resumed run may also be made longer.
-        progress = (self.global_step + 0.5) / self.trainer.estimated_stepping_batches
-        shape = min(progress / 0.05, (1 + math.cos(math.pi * progress)) / 2)
+        share = self._schedule.share_of_peak(self.trainer)
         for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * shape
+            group["lr"] = self.learning_rate * share
+
+    def on_train_end(self) -> None:
+        warn_if_cut_short(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torch_qmimo_version"] = STATE_VERSION

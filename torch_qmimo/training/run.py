@@ -1,9 +1,11 @@
 """A training run in a folder: config in; metrics, a state to resume from and weights out."""
 
+import argparse
 import json
 import pickle
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,14 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from torch_qmimo.files.atomic import atomic_path
+from torch_qmimo.training.cluster import cluster_plugins, without_slurm_detection
 from torch_qmimo.training.data import ChannelData
 from torch_qmimo.training.module import UnrolledTraining
+from torch_qmimo.training.schedule import is_endless
 
 CONFIG_VERSION = 1
 # A run resumes only if these sections are unchanged. The trainer's may change: more epochs, other devices.
@@ -27,6 +32,20 @@ FIXED_SECTIONS = ("model", "data")
 class _Parser(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--version", type=int, default=CONFIG_VERSION, help="of the config format")
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        try:
+            return super().instantiate_trainer(plugins=cluster_plugins(self.config_init["trainer"]), **kwargs)
+        except MisconfigurationException as error:
+            raise ValueError(str(error)) from error
+
+
+class _AfterEachEpoch(Callback):
+    def __init__(self, action: Callable[[], None]) -> None:
+        self.action = action
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.action()
 
 
 class _Report(Callback):
@@ -61,6 +80,7 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 10,
         "enable_model_summary": False,
+        "default_root_dir": str(out),
         "logger": {"class_path": _class_path(CSVLogger), "init_args": {"save_dir": str(out), "name": "logs"}},
         "callbacks": [_Report(), ModelCheckpoint(out, state.stem, enable_version_counter=False)],
     }
@@ -71,6 +91,7 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
             ".*exists and is not empty",
             ".*logging interval",
             ".*LeafSpec",
+            "The `srun` command is available",
         ):
             warnings.filterwarnings("ignore", harmless)
         cli = _Parser(
@@ -90,20 +111,32 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
             )
         config = _effective_config(cli)
         if cli.trainer.is_global_zero:
-            _record(config, out / "config.yaml", resuming)
             if resuming:
+                _check_same_run(cli, config, out / "config.yaml")
                 print(f"Resuming from {state}")
-        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=state if resuming else None, weights_only=True)
+            with atomic_path(out / "config.yaml") as temporary:
+                temporary.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+        export = partial(_export, cli, weights, command, config)
+        if is_endless(cli.trainer):
+            cli.trainer.callbacks.append(_AfterEachEpoch(export))  # type: ignore[attr-defined]
+        with without_slurm_detection():
+            cli.trainer.fit(
+                cli.model, cli.datamodule, ckpt_path=state if resuming else None, weights_only=True
+            )
+    export()
+    return weights if cli.trainer.is_global_zero else None
+
+
+def _export(cli: LightningCLI, path: Path, command: str, config: dict[str, Any]) -> None:
     if not cli.trainer.is_global_zero:
-        return None
+        return
     record = {
         "command": command,
         "seed": cli.datamodule.seed,
         "steps": cli.trainer.global_step,
         "config": config,
     }
-    cli.model.layer.save(weights, json.loads(json.dumps(record, default=str)))
-    return weights
+    cli.model.layer.save(path, json.loads(json.dumps(record, default=str)))
 
 
 def _check_state(path: Path) -> None:
@@ -128,11 +161,16 @@ def _class_path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__name__}"
 
 
-def _record(config: dict[str, Any], path: Path, resuming: bool) -> None:
-    if resuming and path.exists():
-        earlier = yaml.safe_load(path.read_text(encoding="utf-8"))
-        for section in FIXED_SECTIONS:
-            if earlier.get(section) != config.get(section):
-                raise ValueError(f"{path.parent} holds a run with another `{section}`; choose another --out")
-    with atomic_path(path) as temporary:
-        temporary.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+def _check_same_run(cli: LightningCLI, config: dict[str, Any], path: Path) -> None:
+    if not path.exists():
+        return
+    try:
+        stored = yaml.safe_load(path.read_text(encoding="utf-8"))
+        # Parsing fills in the keys that were added since it was written.
+        parsed = cli.parser.parse_object({name: stored[name] for name in FIXED_SECTIONS})
+    except (yaml.YAMLError, UnicodeDecodeError, KeyError, TypeError, argparse.ArgumentError) as error:
+        raise ValueError(f"{path} is not the config of a run; delete it to resume unchecked") from error
+    earlier = yaml.safe_load(cli.parser.dump(parsed))
+    for section in FIXED_SECTIONS:
+        if earlier[section] != config[section]:
+            raise ValueError(f"{path.parent} holds a run with another `{section}`; choose another --out")

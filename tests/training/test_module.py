@@ -1,0 +1,65 @@
+import math
+
+import pytest
+import torch
+
+import torch_qmimo as qm
+from tests.support import draw
+from tests.training.support import quiet_trainer
+from torch_qmimo.training import ChannelData, UnrolledTraining, Variation
+from torch_qmimo.training.module import efficiency_loss
+from torch_qmimo.training.variation import Batch
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|self.log|LeafSpec)")
+
+
+def loss_of(efficiency, rates, floor, penalty=10):
+    solution = qm.Solution(*[None] * 8)._replace(
+        energy_efficiency=torch.tensor(efficiency), rates=torch.tensor(rates)
+    )
+    return efficiency_loss(solution, torch.tensor(floor), penalty).item()
+
+
+def test_the_loss_by_hand():
+    assert loss_of([2.0, 8.0], [[1.0, 2.0]] * 2, [0.0, 0.0]) == pytest.approx(-math.log(4))
+    assert loss_of([1.0], [[1.0, 2.0]], [4.0]) == pytest.approx(10 * 0.25)
+    assert loss_of([1.0], [[1.0, 2.0]], [2.0]) == 0
+    assert loss_of([0.0], [[0.0, 0.0]], [2.0], penalty=3) == 3
+
+
+def test_a_step_uses_the_batchs_system_and_floor():
+    h, system = draw(8, antennas=6, users=3)
+    floor = qm.QGPISEM(system)(h).sum_rate * torch.tensor([0.9, 2.0] * 4)
+    solution = qm.UnrolledQGPIEEM(system, 2, min_sum_rate=floor).train()(h)
+    missed = (1 - solution.sum_rate / floor).relu()
+    expected = 3 * missed.mean() - solution.energy_efficiency.log().mean()
+    loss = UnrolledTraining(2, floor_penalty=3).train().training_step(Batch(h, system, floor))
+    assert missed.max() > 0.3
+    assert loss.item() == pytest.approx(expected.item())
+
+
+def test_validation_reports_means_over_all_held_out_channels():
+    variation = Variation(floor_probability=0.5, floor_range=(0.5, 1.5))
+    data = ChannelData(sizes=[(6, 3)], variation=variation, batch_size=16, validation_batches=2)
+    (metrics,) = quiet_trainer().validate(UnrolledTraining(start_from="pretrained"), data, verbose=False)
+    expected = dict.fromkeys(metrics, 0.0)
+    for h, system, floor in data.val_dataloader():
+        with torch.no_grad():
+            ours = qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=floor, safeguard=False)(h)
+        expected["val_floors_met"] += (ours.sum_rate >= 0.999 * floor).sum().item() / 32
+        for name, solution in (("val", ours), ("classical", qm.QGPIEEM(system)(h))):
+            expected[f"{name}_ee"] += solution.energy_efficiency.sum().item() / 32
+            expected[f"{name}_se"] += solution.rates.sum().item() / 32
+            expected[f"{name}_users"] += solution.users_served.sum().item() / 32
+    assert 0 < metrics["val_floors_met"] < 1
+    assert metrics == pytest.approx(expected, rel=1e-3)
+
+
+def test_settings_reach_the_layer(tmp_path):
+    first = UnrolledTraining(3, activation_checkpointing=True).layer
+    assert (first.num_layers, first.activation_checkpointing, first.safeguard) == (3, True, False)
+    with torch.no_grad():
+        first.controller.output_bias += 0.5
+    first.save(tmp_path / "w.json")
+    second = UnrolledTraining(start_from=str(tmp_path / "w.json")).layer
+    torch.testing.assert_close(second.state_dict(), first.state_dict())
