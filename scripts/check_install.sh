@@ -14,7 +14,7 @@ check() {
     PYTHONPATH=$site "$python" - "$site" <<'PYTHON'
 import pathlib, sys
 import numpy, torch_qmimo as qm
-from torch_qmimo.solvers.checkpoint import default_checkpoint
+from torch_qmimo.solvers.unrolled.checkpoint import default_checkpoint
 
 package = pathlib.Path(qm.__file__).parent
 assert package.parent.samefile(sys.argv[1]), f"imported {package}"

@@ -18,8 +18,8 @@ from torch import Tensor
 
 import torch_qmimo as qm
 from torch_qmimo.cli.main import main as qmimo
-from torch_qmimo.solvers import unrolled_steps
-from torch_qmimo.solvers.controller import Knobs, choose_knobs
+from torch_qmimo.solvers.unrolled import steps
+from torch_qmimo.solvers.unrolled.controller import Knobs, choose_knobs
 
 DEPTHS = (2, 4, 6, 8, 12, 16)
 RHOS = [10 ** (exponent / 2) for exponent in range(-16, 1)]
@@ -40,7 +40,7 @@ def layer_with_rho(depth: int, rho: float, case: Case) -> qm.Solution:
         return knobs._replace(rho=torch.full_like(knobs.rho, rho))
 
     h, system, floor = case
-    with mock.patch.object(unrolled_steps, "choose_knobs", pinned):
+    with mock.patch.object(steps, "choose_knobs", pinned):
         return qm.UnrolledQGPIEEM(system, depth, backend="torch")(h, min_sum_rate=floor)
 
 

@@ -8,6 +8,7 @@
 torch.Size([2, 16, 4])
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -21,10 +22,11 @@ _EXPORTS = {
     "model.quantizers": ["LloydMaxQuantizer", "UniformQuantizer"],
     "model.system": ["System"],
     "scenarios": ["Scenario"],
-    "solvers.base": ["Solution"],
+    "solvers.base": ["Solver"],
+    "solvers.solution": ["Solution"],
     "solvers.gpi": ["GPISEM", "QGPIDO", "QGPIEEM", "QGPISEM"],
     "solvers.linear": ["MRT", "QMRT", "QRZF", "QZF", "RZF", "ZF"],
-    "solvers.max_ee": ["MaxEE"],
+    "solvers.search": ["MaxEE"],
     "solvers.unrolled": ["UnrolledQGPIEEM"],
     "solvers.wmmse": ["QWMMSE"],
     "units": ["dbm_to_watts"],
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
     from torch_qmimo.model.quantizers import UniformQuantizer as UniformQuantizer
     from torch_qmimo.model.system import System as System
     from torch_qmimo.scenarios import Scenario as Scenario
-    from torch_qmimo.solvers.base import Solution as Solution
+    from torch_qmimo.solvers.base import Solver as Solver
     from torch_qmimo.solvers.gpi import GPISEM as GPISEM
     from torch_qmimo.solvers.gpi import QGPIDO as QGPIDO
     from torch_qmimo.solvers.gpi import QGPIEEM as QGPIEEM
@@ -55,14 +57,22 @@ if TYPE_CHECKING:
     from torch_qmimo.solvers.linear import QZF as QZF
     from torch_qmimo.solvers.linear import RZF as RZF
     from torch_qmimo.solvers.linear import ZF as ZF
-    from torch_qmimo.solvers.max_ee import MaxEE as MaxEE
+    from torch_qmimo.solvers.search import MaxEE as MaxEE
+    from torch_qmimo.solvers.solution import Solution as Solution
     from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM as UnrolledQGPIEEM
     from torch_qmimo.solvers.wmmse import QWMMSE as QWMMSE
     from torch_qmimo.units import dbm_to_watts as dbm_to_watts
+
+    __version__: str
 else:
     __all__ = sorted(_MODULE_OF)
+    if "torch" in sys.modules:
+        # This tells `torch.load` and `torch.export` about `Solution`.
+        import_module("torch_qmimo.solvers.solution")
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("torch-qmimo")
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'torch_qmimo' has no attribute {name!r}")
         globals()[name] = getattr(import_module(f"torch_qmimo.{_MODULE_OF[name]}"), name)

@@ -79,7 +79,7 @@ class SystemSettings:
         count, (users, antennas), wideband = len(h), h.shape[-2:], h.ndim == 4
         error = None
         if self.channel_error_db is not None:
-            error = self.error_ratio * abs2(h.detach().cdouble()).mean((1, 3) if wideband else 2)
+            error = self.error_ratio * abs2(h.detach().to(torch.complex128)).mean((1, 3) if wideband else 2)
         quantizer: Any = self.quantizer
         power_fields = {"sampling_rate": self.sampling_rate, **(self.power_model or {})}
         return System(

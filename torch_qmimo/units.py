@@ -2,6 +2,9 @@
 
 import math
 
+# A mean SNR outside this range is more likely a slip of units than a real link.
+PLAUSIBLE_SNR_DB = (-30, 80)
+
 
 def dbm_to_watts(dbm: float) -> float:
     """

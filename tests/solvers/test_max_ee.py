@@ -5,8 +5,9 @@ import torch
 import torch_qmimo as qm
 from scripts.brute_force import brute_force
 from tests.support import budget_used, draw, hard_cases, reference, system_of
-from torch_qmimo.model.link import build_link, reception_of, user_rates
-from torch_qmimo.solvers import uplink
+from torch_qmimo.model.link import build_link
+from torch_qmimo.model.rates import true_reception, user_rates
+from torch_qmimo.solvers.steps import uplink
 
 
 def uplink_rates(link, active, loads):
@@ -19,14 +20,14 @@ def test_duality_and_the_worth_of_each_antenna():
     link = build_link(system, h)
     loads = torch.tensor([0.1, 0.5, 0.01], dtype=torch.float64).expand(3, 3)
     active = torch.tensor([True, False, True, True, False, True]).expand(3, 6)
-    beams = uplink.unit_beams(link, active, loads)
+    beams = uplink.unit_beams(link, active, loads[:, None])
     powers = uplink.downlink_powers(uplink.couple(link, beams), loads)
-    downlink = user_rates(reception_of(link, beams * powers.sqrt()[:, None]))
+    downlink = user_rates(true_reception(link, beams * powers.sqrt()[:, None, None]))
     torch.testing.assert_close(downlink, uplink_rates(link, active, loads))
     torch.testing.assert_close(powers.sum(-1), loads.sum(-1))
     flips = torch.eye(6, dtype=torch.bool)
     worth = [uplink_rates(link, active | n, loads) - uplink_rates(link, active & ~n, loads) for n in flips]
-    torch.testing.assert_close(uplink.rates_of_antennas(link, active, loads), torch.stack(worth, 1))
+    torch.testing.assert_close(uplink.rates_of_antennas(link, active, loads[:, None]), torch.stack(worth, 1))
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import torch
 
 import torch_qmimo as qm
 from tests.support import FIXTURES, draw, hard_cases, reference
-from torch_qmimo.solvers.checkpoint import default_checkpoint
+from torch_qmimo.solvers.unrolled.checkpoint import default_checkpoint
 
 
 def gradients(layer, h, **call):

@@ -12,9 +12,10 @@ from torch_qmimo.experiments.simulation import Simulation
 from torch_qmimo.experiments.source import Chunk
 from torch_qmimo.experiments.statistics import Moments, Tally
 from torch_qmimo.methods import METHODS, build_solver
-from torch_qmimo.model.link import LN2, bits_per_joule
+from torch_qmimo.model.rates import SERVED_RATE, sinr_for
 from torch_qmimo.model.settings import like
-from torch_qmimo.solvers.base import SERVED_RATE, Solution
+from torch_qmimo.model.watts import bits_per_joule
+from torch_qmimo.solvers.solution import Solution
 
 PERFORMANCE = (*SUMMARY, "iterations", "converged", "feasible")
 
@@ -71,7 +72,7 @@ def _convergence(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
 def _simulation(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
     (h, system, seed), _, solution, simulation = outcome
     reading = simulation.run(h, solution.w, system, seed)
-    rates, sinr = reading.rates, torch.expm1(LN2 * solution.rates)
+    rates, sinr = reading.rates, sinr_for(solution.rates)
     served = solution.rates > SERVED_RATE
 
     def over_served(values: Tensor) -> Tensor:

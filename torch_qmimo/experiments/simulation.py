@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_qmimo.experiments.modulation import QAM
 from torch_qmimo.model.channel import QuantizedChannel
-from torch_qmimo.model.link import Reception, user_rates
 from torch_qmimo.model.quantizers import QUANTIZERS
+from torch_qmimo.model.rates import rate_of
 from torch_qmimo.model.settings import check_count, like
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import abs2, or_one
@@ -27,7 +27,7 @@ class Reading(NamedTuple):
 
     @property
     def rates(self) -> Tensor:
-        return user_rates(Reception(self.sinr, torch.zeros_like(self.sinr)))
+        return rate_of(self.sinr)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.distortion import SPLINE, distortion_factor
+from torch_qmimo.model.inputs import as_matrices
 from torch_qmimo.model.settings import (
     BITS,
     NOT_NEGATIVE,
     Setting,
     SettingsModule,
     Value,
-    as_matrices,
     as_setting,
     batch_shape,
     like,

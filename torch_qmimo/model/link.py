@@ -1,38 +1,54 @@
 """A channel and a system in the units that the objectives and the solvers compute in.
 
-The noise is 1 and the power budget is 1. Precoders appear as `u = √α·w`, whose squared Frobenius
-norm is the share τ of the budget that is radiated, or as the direction `v = u/√τ`.
+The noise is 1 and the power budget is 1. There is always a subcarrier axis, of length 1 for a narrow
+band. Precoders appear as `u = √α·w`, `[..., S, N, K]`, whose squared Frobenius norm, as a mean over the
+band, is the share τ of the budget that is radiated; or as the direction `v = u/√τ`.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_qmimo.model.distortion import distortion_factor
-from torch_qmimo.model.settings import Setting, check_finite, like
-from torch_qmimo.model.system import System, check_values, system_batch
-from torch_qmimo.model.tensors import abs2, diagonal, matvec, off_diagonal, or_one
+from torch_qmimo.model.inputs import check_finite, warn_of_implausible_snr
+from torch_qmimo.model.power import station_power
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, batch_shape, check, like
+from torch_qmimo.model.system import System, check_values, extensions_in_use, system_batch
+from torch_qmimo.model.tensors import abs2
 
-LN2 = math.log(2)
+
+class RealConverters(NamedTuple):
+    quantizer: str
+    dac_bits: Tensor  # [..., N]
+    adc_bits: Tensor  # [..., K]
 
 
 class Link(NamedTuple):
-    gain: Tensor  # [..., K, N]: h·√(α·max_power/noise)
-    distortion: Tensor  # [..., K, N]: DAC noise at user k for a unit of power on antenna n
+    gain: Tensor  # [..., S, K, N]: h·√(α·max_power/noise)
+    distortion: Tensor  # [..., S, K, N]: DAC noise at user k for a unit of the band's power on antenna n
     dac_gain: Tensor  # [..., N]: α
     adc_distortion: Tensor  # [..., K]: β
     antenna_power: Tensor  # [..., N]: watts while on
     fixed_power: Tensor  # [...]: watts always drawn
-    amplifier_power: Tensor  # [...]: watts that the amplifiers draw at τ = 1
+    amplifier_power: Tensor  # [...]: watts that linear amplifiers draw at τ = 1
+    error: Tensor | None = None  # [..., K]: the channel error times max_power/noise
+    antenna_limit: Tensor | None = None  # [..., N]: the share of the budget that each antenna may radiate
+    amplifier_exponent: Tensor | None = None  # [...]; None for linear amplifiers
+    converters: RealConverters | None = None  # None under the AQNM
+
+    @property
+    def subcarriers(self) -> int:
+        return self.gain.shape[-3]
 
 
-class Reception(NamedTuple):
-    """What reaches each user, `[..., K]`. Both parts grow in proportion to τ."""
+def with_band(system: System, matrices: Tensor) -> Tensor:
+    """A user's `h` or `w`, with a subcarrier axis."""
+    return matrices if system.wideband else matrices[..., None, :, :]
 
-    signal: Tensor
-    leakage: Tensor  # other users' streams, DAC noise and the ADC's distortion of the signal
+
+def without_band(system: System, matrices: Tensor) -> Tensor:
+    return matrices if system.wideband else matrices[..., 0, :, :]
 
 
 def build_link(system: System, h: Tensor, batch: tuple[int, ...] | None = None) -> Link:
@@ -40,23 +56,60 @@ def build_link(system: System, h: Tensor, batch: tuple[int, ...] | None = None) 
     batch = system_batch(system, h) if batch is None else batch
     check_values(system)
     check_finite("h", h)
-    users, antennas = h.shape[-2:]
+    warn_of_implausible_snr(system, h)
+    h = with_band(system, h)
+    subcarriers, users, antennas = h.shape[-3:]
     model = system.power_model
-    dac_bits = like(system.dac_bits, h)
-    dac_bits = dac_bits.reshape(1) if dac_bits.ndim == 0 else dac_bits
+    dac_bits, adc_bits = torch.atleast_1d(like(system.dac_bits, h)), like(system.adc_bits, h)
     dac_distortion = distortion_factor(dac_bits, system.spline)
     dac_gain = 1 - dac_distortion
     scale = _amplitude(system.max_power, h)[..., None] / _amplitude(system.noise_power, h)
-    normalised = h * scale[..., None]
-    return Link(
-        gain=(normalised * dac_gain.sqrt()[..., None, :]).expand(*batch, users, antennas),
-        distortion=(abs2(normalised) * dac_distortion[..., None, :]).expand(*batch, users, antennas),
-        dac_gain=dac_gain.expand(*batch, antennas),
-        adc_distortion=distortion_factor(like(system.adc_bits, h), system.spline).expand(*batch, users),
-        antenna_power=model.antenna_power(dac_bits).expand(*batch, antennas),
-        fixed_power=(like(model.static, h) + like(model.local_oscillator, h)).expand(batch),
-        amplifier_power=(like(system.max_power, h) / like(model.amplifier_efficiency, h)).expand(batch),
+    normalised = h * scale[..., None, :, None]
+    power, max_power = abs2(normalised), like(system.max_power, h)
+
+    error = limit = exponent = converters = None
+    if system.channel_error is not None:
+        error = _normalised_error(system.channel_error, scale).expand(*batch, users)
+        power = power + error[..., None, :, None]
+    if system.max_antenna_power is not None:
+        limit = (like(system.max_antenna_power, h) / max_power[..., None]).expand(*batch, antennas)
+    if "amplifier_exponent" in extensions_in_use(system):
+        exponent = like(model.amplifier_exponent, h).expand(batch)
+    if system.quantizer is not None:
+        converters = RealConverters(
+            system.quantizer,
+            dac_bits.detach().expand(*batch, antennas),
+            adc_bits.detach().expand(*batch, users),
+        )
+    fixed, amplifier = station_power(
+        lambda name: max_power if name == "max_power" else like(getattr(model, name), h)
     )
+    shape = (*batch, subcarriers, users, antennas)
+    return Link(
+        gain=(normalised * dac_gain.sqrt()[..., None, None, :]).expand(shape),
+        distortion=(power * dac_distortion[..., None, None, :]).expand(shape),
+        dac_gain=dac_gain.expand(*batch, antennas),
+        adc_distortion=distortion_factor(adc_bits, system.spline).expand(*batch, users),
+        antenna_power=antenna_watts(system, dac_bits.expand(*dac_bits.shape[:-1], antennas), batch),
+        fixed_power=fixed.expand(batch),
+        amplifier_power=amplifier.expand(batch),
+        error=error,
+        antenna_limit=limit,
+        amplifier_exponent=exponent,
+        converters=converters,
+    )
+
+
+def antenna_watts(system: System, dac_bits: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """The power model's `antenna_power`, which may be a user's own, checked and as `[*batch, N]`."""
+    model = system.power_model
+    watts = like(model.antenna_power(dac_bits), dac_bits)
+    if not model.has_stock_formula:
+        name = f"the result of {type(model).__name__}.antenna_power"
+        check(name, watts, NOT_NEGATIVE)
+        if batch_shape(batch, {name: (watts, dac_bits.shape[-1])}) != batch:
+            raise ValueError(f"{name} has shape {tuple(watts.shape)}, with more batch axes than {batch}")
+    return watts.expand(*batch, dac_bits.shape[-1])
 
 
 def _amplitude(power: Setting, h: Tensor) -> Tensor:
@@ -66,59 +119,25 @@ def _amplitude(power: Setting, h: Tensor) -> Tensor:
     return like(power**0.5, h)
 
 
-def without_quantization(link: Link) -> Link:
-    """The link that a quantization-ignorant design believes in."""
+def _normalised_error(error: Setting, scale: Tensor) -> Tensor:
+    # In the error's own precision, for the same reason, and without a root, whose gradient fails at 0.
+    error = error if isinstance(error, Tensor) else torch.full((), error, dtype=torch.float64)
+    wide = scale.to(torch.promote_types(error.dtype, scale.dtype))
+    return like(like(error, wide) * wide * wide, scale)
+
+
+def as_ideal(link: Link) -> Link:
+    """The link that a plain design believes in: ideal converters and an exact channel."""
     return link._replace(
-        gain=link.gain * link.dac_gain.rsqrt()[..., None, :],
+        gain=link.gain * link.dac_gain.rsqrt()[..., None, None, :],
         distortion=torch.zeros_like(link.distortion),
         dac_gain=torch.ones_like(link.dac_gain),
         adc_distortion=torch.zeros_like(link.adc_distortion),
+        error=None,
+        converters=None,
     )
 
 
-def row_power(u: Tensor) -> Tensor:
-    """The power on each antenna, `[..., N]`."""
-    return torch.view_as_real(u.resolve_conj()).square().sum((-2, -1))
-
-
-def receive(link: Link, streams: Tensor, rows: Tensor) -> Reception:
-    """From `streams = gain @ u` (user by stream) and `rows = row_power(u)`."""
-    powers = abs2(streams)
-    own = diagonal(powers)
-    # Summed from its parts: the total minus the signal would cancel at high SINR.
-    leakage = off_diagonal(powers).sum(-1) + link.adc_distortion * own + matvec(link.distortion, rows)
-    return Reception((1 - link.adc_distortion) * own, leakage)
-
-
-def reception_of(link: Link, u: Tensor) -> Reception:
-    return receive(link, link.gain @ u, row_power(u))
-
-
-def user_rates(reception: Reception, tau: Tensor | None = None) -> Tensor:
-    """Bit/s/Hz for each user, with the precoder's power scaled by `tau`."""
-    noise = 1 if tau is None else 1 / tau[..., None]
-    return torch.log1p(reception.signal / (reception.leakage + noise)) / LN2
-
-
-def interference_price(signal: Tensor, interference: Tensor) -> Tensor:
-    """The nats that a user loses for each further unit of interference: 1/I − 1/T, without cancellation."""
-    return signal / interference / (interference + signal)
-
-
-def smooth_count(link: Link, rows: Tensor, rho: Tensor) -> Tensor:
-    """The paper's stand-in for "this antenna is on", from the row powers of a unit-norm direction."""
-    rho = rho[..., None]
-    return torch.log1p(rows / (link.dac_gain * rho)) / torch.log1p(1 / rho)
-
-
-def circuit_power(link: Link, count: Tensor) -> Tensor:
-    """Watts drawn whatever is radiated, with each antenna weighted by `count`."""
-    return link.fixed_power + (link.antenna_power * count).sum(-1)
-
-
-def consumed_power(link: Link, count: Tensor, tau: Tensor) -> Tensor:
-    return circuit_power(link, count) + link.amplifier_power * tau
-
-
-def bits_per_joule(rates: Tensor, power: Tensor) -> Tensor:
-    return rates.sum(-1) / or_one(power)
+def through_dacs(link: Link, w: Tensor) -> Tensor:
+    """`u` from `w`."""
+    return w * link.dac_gain.sqrt()[..., None, :, None]

@@ -1,30 +1,24 @@
-"""Spectral and energy efficiency under the additive quantization noise model."""
+"""The one scorer: a precoder's rates, watts and share of the budget."""
 
+import warnings
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_qmimo.model.link import (
-    Link,
-    bits_per_joule,
-    build_link,
-    consumed_power,
-    receive,
-    row_power,
-    smooth_count,
-    user_rates,
-)
-from torch_qmimo.model.settings import (
-    POSITIVE,
-    Setting,
-    Value,
-    as_channel,
-    as_precoder,
-    like,
-    without_autocast,
-)
+from torch_qmimo.model.inputs import BudgetWarning, as_channel, as_precoder
+from torch_qmimo.model.link import Link, build_link, through_dacs, with_band
+from torch_qmimo.model.precision import full_precision
+from torch_qmimo.model.rates import true_reception, user_rates
+from torch_qmimo.model.settings import POSITIVE, Setting, Value, can_read, like
 from torch_qmimo.model.system import System, SystemModule
-from torch_qmimo.model.tensors import or_one
+from torch_qmimo.model.tensors import band_mean, or_one, row_power
+from torch_qmimo.model.watts import (
+    BUDGET_TOLERANCE,
+    bits_per_joule,
+    budget_used,
+    consumed_power,
+    smooth_count,
+)
 
 
 class Performance(NamedTuple):
@@ -32,28 +26,53 @@ class Performance(NamedTuple):
     rates: Tensor
     power: Tensor
     energy_efficiency: Tensor
+    budget_used: Tensor
+
+    @property
+    def within_budget(self) -> Tensor:
+        return self.budget_used <= 1 + BUDGET_TOLERANCE
 
 
 def evaluate(link: Link, w: Tensor, rho: Tensor | None = None) -> Performance:
-    """The true objective of `w`, or with `rho` the one that counts antennas smoothly."""
-    u = w * link.dac_gain.sqrt()[..., None]
-    rows = row_power(u)
-    tau = rows.sum(-1)
-    active = (w != 0).any(-1)
-    count = active if rho is None else smooth_count(link, rows / or_one(tau)[..., None], rho)
-    rates = user_rates(receive(link, link.gain @ u, rows))
-    power = consumed_power(link, count, tau)
-    return Performance(active, rates, power, bits_per_joule(rates, power))
+    """The true objective of `w [..., S, N, K]`, or with `rho` the one that counts antennas smoothly."""
+    u = through_dacs(link, w)
+    radiated = band_mean(row_power(u))
+    active = (w != 0).any(-1).any(-2)
+    count = (
+        active if rho is None else smooth_count(link, radiated / or_one(radiated.sum(-1, keepdim=True)), rho)
+    )
+    rates = user_rates(true_reception(link, u))
+    power = consumed_power(link, count, radiated)
+    return Performance(
+        active, rates, power, bits_per_joule(rates, power), budget_used(link, radiated.detach())
+    )
 
 
-def _checked_evaluate(system: System, h: Tensor, w: Tensor, rho: Setting | None = None) -> Performance:
-    h = as_channel(h)
-    with without_autocast(h):
-        return evaluate(build_link(system, h), as_precoder(w, h), None if rho is None else like(rho, h))
+def checked_evaluate(system: System, h: Tensor, w: Tensor, rho: Setting | None = None) -> Performance:
+    """`evaluate` for a user's tensors."""
+    h = as_channel(h, system)
+    with full_precision(h):
+        w = with_band(system, as_precoder(w, h, system))
+        return evaluate(build_link(system, h), w, None if rho is None else like(rho, h))
+
+
+def warn_if_over_budget(performance: Performance) -> Performance:
+    if can_read(performance.budget_used) and not performance.within_budget.all():
+        # The text never varies, so that Python shows it once and a training loop is not flooded.
+        warnings.warn(
+            "w radiates more than max_power or max_antenna_power allows, so the hardware would not deliver "
+            "these figures. The budget is Σₙ αₙ‖w[n]‖² ≤ 1, as a mean over subcarriers.",
+            BudgetWarning,
+            stacklevel=1,
+        )
+    return performance
 
 
 class SpectralEfficiency(SystemModule):
     """Each user's rate log₂(1 + SINR) in bit/s/Hz: `h [..., K, N]`, `w [..., N, K]` → `[..., K]`.
+
+    For a wideband system, both have a subcarrier axis and the rates are means over it. A `w` that exceeds
+    the power budget or an antenna's limit is scored as it is, with a warning.
 
     >>> import torch
     >>> ideal = System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
@@ -62,14 +81,19 @@ class SpectralEfficiency(SystemModule):
     """
 
     def forward(self, h: Tensor, w: Tensor, *, system: System | None = None) -> Tensor:
-        return _checked_evaluate(self._system(system), h, w).rates
+        return warn_if_over_budget(checked_evaluate(self._system(system), h, w)).rates
 
 
 class EnergyEfficiency(SystemModule):
     """Sum rate over consumed power in bit/J/Hz: `h [..., K, N]`, `w [..., N, K]` → `[...]`.
 
-    An antenna counts as on when its row of `w` is not zero. That count has no gradient, so a loss
-    may set `rho` and count log(1 + |w[n]|²/(τρ)) / log(1 + 1/ρ) instead.
+    An antenna counts as on when its row of `w` is not zero, on any subcarrier. That count has no gradient,
+    so a loss may set `rho` and count log(1 + |w[n]|²/(τρ)) / log(1 + 1/ρ) instead.
+
+    >>> import torch
+    >>> ideal = System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
+    >>> EnergyEfficiency(ideal)(torch.ones(1, 1), torch.ones(1, 1))
+    tensor(0.1791)
     """
 
     rho: Setting | None
@@ -79,4 +103,4 @@ class EnergyEfficiency(SystemModule):
         self.store("rho", rho, POSITIVE)
 
     def forward(self, h: Tensor, w: Tensor, *, system: System | None = None) -> Tensor:
-        return _checked_evaluate(self._system(system), h, w, self.rho).energy_efficiency
+        return warn_if_over_budget(checked_evaluate(self._system(system), h, w, self.rho)).energy_efficiency

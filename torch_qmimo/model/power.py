@@ -1,6 +1,7 @@
 """What the base station draws from the wall."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -104,10 +105,14 @@ class PowerModel(SettingsModule):
         return twin
 
     def antenna_power(self, dac_bits: Tensor) -> Tensor:
-        """Watts for each antenna while it is on: `dac_bits [..., N]` → `[..., N]`. N is 1 for equal bits."""
+        """Watts for each antenna while it is on: `dac_bits [..., N]` → `[..., N]`."""
         values = (getattr(self, name) for name in CHAIN_FIELDS)
         constants = (like(x, dac_bits)[..., None] if isinstance(x, Tensor) else x for x in values)
         return chain_power(torch, dac_bits, *constants)
+
+    @property
+    def has_stock_formula(self) -> bool:
+        return getattr(self.antenna_power, "__func__", None) is _STOCK_FORMULA
 
     def _set(self, **fields: Value) -> None:
         for name, value in fields.items():
@@ -121,6 +126,14 @@ class PowerModel(SettingsModule):
         super().__setstate__(state)
         if not hasattr(self, "amplifier_exponent"):
             self.amplifier_exponent = 1.0
+
+
+_STOCK_FORMULA = PowerModel.antenna_power
+
+
+def station_power(field: Callable[[str], Any]) -> tuple[Any, Any]:
+    """The watts always drawn, and those of linear amplifiers at `max_power`, from a way to read fields."""
+    return field("static") + field("local_oscillator"), field("max_power") / field("amplifier_efficiency")
 
 
 def chain_power(library: Any, dac_bits: Any, *constants: Any) -> Any:

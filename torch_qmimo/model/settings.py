@@ -1,9 +1,8 @@
-"""Settings that may be a number or a per-sample array, and the checks on what users pass in."""
+"""Settings that may be a number or a per-sample array, and their checks."""
 
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -66,11 +65,6 @@ def can_read(tensor: Tensor) -> bool:
             return False
         tensor = functorch.get_unwrapped(tensor)
     return True
-
-
-def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
-    """Powers span far more than half precision holds."""
-    return nullcontext() if tensor.is_meta else torch.autocast(tensor.device.type, enabled=False)
 
 
 def as_setting(name: str, value: Value, rule: Rule) -> Setting:
@@ -144,44 +138,3 @@ def batch_shape(
                 raise ValueError(f"{name} has batch axes {own}, which do not broadcast with {shape}")
             shape = tuple(torch.broadcast_shapes(own, shape))
     return shape
-
-
-def as_matrices(name: str, value: Tensor | np.ndarray, axes: str) -> Tensor:
-    """A complex tensor of at least single precision, with two axes or more."""
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        if array.dtype.kind not in "iufc":
-            raise ValueError(f"{name} must be a numeric tensor or array, got {type(value).__name__}")
-        value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    if value.ndim < 2:
-        raise ValueError(f"{name} must have shape [..., {axes}], got {tuple(value.shape)}")
-    if value.dtype not in (torch.complex64, torch.complex128):
-        value = value.to(torch.complex128 if value.dtype == torch.float64 else torch.complex64)
-    return value
-
-
-def as_channel(h: Tensor | np.ndarray) -> Tensor:
-    h = as_matrices("h", h, "users, antennas")
-    if h.shape[-1] == 0:
-        raise ValueError(f"h must have at least one antenna, got shape {tuple(h.shape)}")
-    return h
-
-
-def as_precoder(w: Tensor | np.ndarray, h: Tensor, name: str = "w") -> Tensor:
-    w = as_matrices(name, w, "antennas, users")
-    users, antennas = h.shape[-2:]
-    if w.shape[-2:] != (antennas, users):
-        raise ValueError(
-            f"{name} must be [..., {antennas}, {users}] (antennas, users) to fit h of shape "
-            f"{tuple(h.shape)}, got {tuple(w.shape)}"
-        )
-    batch_shape(h.shape[:-2], {name: (w.sum((-2, -1)), None)})
-    check_finite(name, w)
-    return w.to(device=h.device, dtype=h.dtype)
-
-
-def check_finite(name: str, matrices: Tensor) -> None:
-    if can_read(matrices) and not matrices.detach().sum().isfinite():
-        bad = (~matrices.isfinite()).nonzero()
-        if len(bad):
-            raise ValueError(f"{name} holds NaN or infinity, first at index {tuple(bad[0].tolist())}")

@@ -202,11 +202,24 @@ def _checked_option(name: str, value: Any) -> Any:
 def numeric_fields(system: System) -> list[tuple[str, Field, Setting]]:
     """Those of the system and its power model that are set."""
     return [
-        (name, field, value)
+        (name, field, getattr(owner, name))
         for owner, fields in ((system, SYSTEM_FIELDS), (system.power_model, _POWER_FIELDS))
         for name, field in fields.items()
-        if (value := getattr(owner, name)) is not None
+        if getattr(owner, name) is not None
     ]
+
+
+def extensions_in_use(system: System) -> list[str]:
+    """The fields that take this system beyond the paper's model."""
+    exponent = system.power_model.amplifier_exponent
+    used = {
+        "wideband": system.wideband,
+        "channel_error": system.channel_error is not None,
+        "quantizer": system.quantizer is not None,
+        "max_antenna_power": system.max_antenna_power is not None,
+        "amplifier_exponent": type(exponent) is not float or exponent != 1,
+    }
+    return [name for name in used if used[name]]
 
 
 def check_values(system: System) -> None:

@@ -27,14 +27,37 @@ def inverse_root(x: Tensor) -> Tensor:
     return or_one(x).sqrt().reciprocal()
 
 
+def band_mean(x: Tensor, keepdim: bool = False) -> Tensor:
+    """The mean of `[..., S, M]` over its subcarriers."""
+    if x.shape[-2] == 1:
+        return x if keepdim else x.squeeze(-2)
+    return x.mean(-2, keepdim=keepdim)
+
+
+def band_sum(x: Tensor) -> Tensor:
+    """The sum of `[..., S, M]` over M, as a mean over the band."""
+    total = x.sum((-2, -1))
+    return total if x.shape[-2] == 1 else total / x.shape[-2]
+
+
+def row_power(z: Tensor) -> Tensor:
+    return torch.view_as_real(z.resolve_conj()).square().sum((-2, -1))
+
+
 def total_power(z: Tensor) -> Tensor:
-    """The squared Frobenius norm of each matrix."""
-    return torch.view_as_real(z.resolve_conj()).square().sum((-3, -2, -1))
+    """The squared Frobenius norm of `[..., S, N, K]`, as a mean over the band."""
+    total = torch.view_as_real(z.resolve_conj()).square().sum((-4, -3, -2, -1))
+    return total if z.shape[-3] == 1 else total / z.shape[-3]
+
+
+def scale_power(z: Tensor, factor: Tensor) -> Tensor:
+    """`[..., S, N, K]` with its power multiplied by a positive `factor [...]`."""
+    return z * factor.sqrt()[..., None, None, None]
 
 
 def unit_norm(z: Tensor) -> Tensor:
-    """Each matrix at unit Frobenius norm. A zero matrix stays zero."""
-    return z * inverse_root(total_power(z))[..., None, None]
+    """At a `total_power` of 1. Zero stays zero."""
+    return z * inverse_root(total_power(z))[..., None, None, None]
 
 
 def unit_columns(z: Tensor) -> Tensor:
@@ -50,6 +73,9 @@ def off_diagonal(z: Tensor) -> Tensor:
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    if vector.ndim >= matrix.ndim:
+        # Several vectors for each matrix, which a product would copy for each of them.
+        return torch.einsum("...ij,...j->...i", matrix, vector)
     return (matrix * vector[..., None, :]).sum(-1)
 
 

@@ -1,16 +1,25 @@
-"""Chooses between the torch path and the fused CPU path."""
+"""Chooses between the torch path and the fused CPU path, and falls back where the fused one breaks."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
+from importlib import import_module
 from importlib.util import find_spec
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 Backend = Literal["auto", "torch", "fused"]
+Result = TypeVar("Result")
 
 HAVE_NUMBA = find_spec("numba") is not None
+# Why the kernels cannot run in this process, once that is known.
+_breakage: str | None = None
+
+
+class KernelFailure(Exception):
+    """A kernel could not be loaded, compiled or stored."""
 
 
 def check_backend(backend: Backend) -> Backend:
@@ -19,17 +28,45 @@ def check_backend(backend: Backend) -> Backend:
     return backend
 
 
-def use_fused(backend: Backend, h: Tensor, *inputs: object) -> bool:
-    """Whether a call takes the fused path. `inputs` are its other tensors and modules."""
+def run_fused(
+    backend: Backend,
+    call: Callable[[Any], Result],
+    h: Tensor,
+    *inputs: object,
+    unsupported: Iterable[str] = (),
+) -> Result | None:
+    """`call(fused)` with the package of kernels, or None where the torch path is to run.
+
+    `inputs` are the call's other tensors and modules, and `unsupported` names what its kernel lacks.
+    """
+    global _breakage
     if backend == "torch":
-        return False
-    obstacle = _obstacle(h, inputs)
-    if obstacle and backend == "fused":
+        return None
+    obstacle = _obstacle(h, inputs, unsupported)
+    if obstacle is None:
+        try:
+            return call(_kernels()) if h.numel() else None
+        except KernelFailure as failure:
+            obstacle = _breakage = " ".join(str(failure).split())[:300]
+            if backend == "auto":
+                warnings.warn(
+                    f"the slower torch path is used, because {obstacle}", RuntimeWarning, stacklevel=1
+                )
+    if backend == "fused":
         raise ValueError(f"backend='fused' cannot run: {obstacle}")
-    return not obstacle
+    return None
 
 
-def _obstacle(h: Tensor, inputs: Iterable[object]) -> str | None:
+def _kernels() -> Any:
+    try:
+        if import_module("numba").config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+        return import_module("torch_qmimo.solvers.fused")
+    except Exception as error:
+        raise KernelFailure(f"Numba cannot be used ({type(error).__name__}: {error})") from error
+
+
+def _obstacle(h: Tensor, inputs: Iterable[object], unsupported: Iterable[str]) -> str | None:
     if torch.compiler.is_compiling():
         return "torch.compile traces the torch path"
     if (
@@ -44,7 +81,9 @@ def _obstacle(h: Tensor, inputs: Iterable[object]) -> str | None:
         return f"h is on {h.device}, not the CPU"
     if torch.is_grad_enabled() and (h.requires_grad or any(map(_needs_gradient, inputs))):
         return "a gradient is needed; call it under torch.no_grad()"
-    return None
+    for name in unsupported:
+        return f"its kernels do not support {name}; backend='auto' runs this problem in torch"
+    return _breakage
 
 
 def _needs_gradient(value: object) -> bool:

@@ -6,14 +6,18 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.settings import can_read
+
 Tree = TypeVar("Tree")
 Context = TypeVar("Context")
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Applies `function` to the matching tensors of equally nested tuples."""
+    """Applies `function` to the matching tensors of equally nested tuples. Anything else stays."""
     if isinstance(tree, Tensor):
         return function(tree, *others)  # type: ignore[return-value]
+    if not isinstance(tree, tuple):
+        return tree
     parts: Any = tree
     mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]
     return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)
@@ -35,12 +39,28 @@ def choose(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def widened(tree: Tree) -> Tree:
-    """Tensors in double precision where the device has it, for algorithms that square a condition number."""
+    """In double precision, for algorithms that square a condition number."""
 
     def widen(x: Tensor) -> Tensor:
-        return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+        return (
+            x.to(torch.promote_types(x.dtype, torch.float64))
+            if x.is_floating_point() or x.is_complex()
+            else x
+        )
 
     return map_tensors(widen, tree)
+
+
+def redo_where(needed: Tensor, redo: Callable[[Context, Tree], Tree], context: Context, result: Tree) -> Tree:
+    """Replaces the samples of `result` that need it by `redo(context, result)`, which sees only those."""
+    if not can_read(needed):
+        return choose(needed, redo(context, result), result)
+    if not needed.any():
+        return result
+    if needed.all():
+        return redo(context, result)
+    index = needed.nonzero()[:, 0]
+    return put(result, index, redo(*take((context, result), index)))
 
 
 def iterate(
@@ -56,6 +76,8 @@ def iterate(
     for remaining in reversed(range(limit)):
         state, done = step(context, state)
         if index is None:
+            if not can_read(done):
+                return _iterate_blindly(step, context, state, done, remaining)
             index = torch.arange(len(done), device=done.device)
         if remaining == 0 or done.all():
             finished.append((index, state, done))
@@ -67,3 +89,17 @@ def iterate(
         return state, done
     index, state, done = map_tensors(lambda *parts: torch.cat(parts), *finished)
     return take((state, done), index.argsort())
+
+
+def _iterate_blindly(
+    step: Callable[[Context, Tree], tuple[Tree, Tensor]],
+    context: Context,
+    state: Tree,
+    done: Tensor,
+    count: int,
+) -> tuple[Tree, Tensor]:
+    """Under `vmap` no value can stop a loop, so every step runs and finished samples ignore it."""
+    for _ in range(count):
+        new, settled = step(context, state)
+        state, done = choose(done, state, new), done | settled
+    return state, done

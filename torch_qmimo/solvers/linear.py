@@ -1,8 +1,8 @@
 """Closed-form precoders at full power with every antenna on.
 
-The plain ones design as if the converters were ideal, and are then scaled into the true budget.
-The Q- ones use the channel through the DACs' gain, and Q-ZF and Q-RZF charge each antenna for the
-DAC noise that it puts on the users. With ideal converters the two kinds agree.
+The plain ones design as if the converters were ideal and the channel exact, and are then scaled into the
+true budget. The Q- ones use the channel through the DACs' gain, and Q-ZF and Q-RZF charge each antenna
+for the DAC noise and channel error that it puts on the users. Without either, the two kinds agree.
 """
 
 from typing import Literal
@@ -10,23 +10,26 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link, without_quantization
+from torch_qmimo.model.link import Link, as_ideal, through_dacs
+from torch_qmimo.model.rates import noise_coupling
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import abs2, inverse_root, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Problem, Solution, Solver, conclude, without_iterations
+from torch_qmimo.solvers.base import LinkSolver
 from torch_qmimo.solvers.batching import widened
-from torch_qmimo.solvers.woodbury import mmse_beams, noise_weights
+from torch_qmimo.solvers.problem import Problem, conclude, without_iterations
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.steps.woodbury import mmse_beams, noise_weights
 
 
 def user_loads(link: Link) -> Tensor:
-    """Weighs each user by one over its thermal plus DAC noise, or the strongest user's would count alone."""
-    weights = 1 / (1 + link.distortion.mean(-1))
+    """Weighs each user by one over all its noise, or the strongest user's would count alone."""
+    weights = 1 / (1 + noise_coupling(link).mean(-1))
     return weights / weights.sum(-1, keepdim=True)
 
 
 def matched_beams(link: Link) -> Tensor:
     """w ∝ α·hᴴ."""
-    return link.gain.mH * link.dac_gain[..., None]
+    return link.gain.mH * link.dac_gain[:, None, :, None]
 
 
 def zero_forcing_beams(link: Link) -> Tensor:
@@ -45,11 +48,11 @@ def regularised_beams(link: Link) -> Tensor:
     return mmse_beams(link, user_loads(link))
 
 
-class LinearPrecoder(Solver):
+class LinearPrecoder(LinkSolver):
     _quantization_aware = False
 
     def __init__(self, system: System, *, normalization: Literal["column", "matrix"] = "column") -> None:
-        """`"column"` gives every user the same power; `"matrix"` scales the whole matrix by one number."""
+        """`"column"` gives every user the same power; `"matrix"` scales each subcarrier's by one number."""
         super().__init__(system)
         if normalization not in ("column", "matrix"):
             raise ValueError(f"normalization must be 'column' or 'matrix', got {normalization!r}")
@@ -60,11 +63,14 @@ class LinearPrecoder(Solver):
 
     def _solve(self, problem: Problem) -> Solution:
         link = problem.link
-        beams = self._beams(link if self._quantization_aware else without_quantization(link))
+        beams = self._beams(link if self._quantization_aware else as_ideal(link))
         if self.normalization == "column":
             beams = unit_columns(beams)
+        elif link.subcarriers > 1:
+            # Otherwise zero forcing would spend the whole band's power on its deepest fade.
+            beams = unit_norm(beams[:, :, None])[:, :, 0]
         if not self._quantization_aware:
-            beams = beams * link.dac_gain.sqrt()[..., None]
+            beams = through_dacs(link, beams)
         return conclude(problem, without_iterations(unit_norm(beams)))
 
 

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link, interference_price, user_rates
+from torch_qmimo.model.link import Link
+from torch_qmimo.model.rates import interference_price, spread_by_adcs, user_rates
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.system import System
-from torch_qmimo.model.tensors import diagonal, or_one, unit_columns, unit_norm
-from torch_qmimo.solvers.base import Design, Problem, Solution, Solver, conclude
+from torch_qmimo.model.tensors import band_sum, diagonal, or_one, unit_columns, unit_norm
+from torch_qmimo.solvers.base import LinkSolver
 from torch_qmimo.solvers.batching import iterate, widened
-from torch_qmimo.solvers.direction import Direction, observe
 from torch_qmimo.solvers.linear import regularised_beams
-from torch_qmimo.solvers.woodbury import mmse_beams
+from torch_qmimo.solvers.problem import Design, Problem, conclude
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.steps.direction import Direction, transmit
+from torch_qmimo.solvers.steps.woodbury import mmse_beams
 
 # A starved user's load stops here, relative to the sum of all loads, so that its inverse is finite.
 MIN_LOAD = 1e-18
@@ -23,10 +26,12 @@ def wmmse_step(link: Link, direction: Direction) -> Tensor:
     """The next unit-norm precoder. The power constraint's multiplier is the sum of the weights."""
     signal, leakage = direction.reception
     interference = leakage + 1
-    weights = interference_price(signal, interference)
-    scale = or_one(weights.sum(-1, keepdim=True))
+    weights = spread_by_adcs(link, interference_price(signal, interference))
+    scale = or_one(band_sum(weights))[:, None, None]
     loads = (weights / scale).clamp_min(MIN_LOAD)
-    targets = (1 - link.adc_distortion) * diagonal(direction.streams) / (interference * scale * loads)
+    targets = (
+        (1 - link.adc_distortion[:, None]) * diagonal(direction.streams) / (interference * scale * loads)
+    )
     return unit_norm(mmse_beams(link, loads) * targets[..., None, :])
 
 
@@ -37,17 +42,17 @@ class _Iterate(NamedTuple):
 
 def iterate_wmmse(link: Link, tolerance: float, limit: int) -> Design:
     def step(link: Link, old: _Iterate) -> tuple[_Iterate, Tensor]:
-        new = observe(link, wmmse_step(link, old.direction))
+        new = transmit(link, wmmse_step(link, old.direction))
         before, after = (user_rates(x.reception).sum(-1) for x in (old.direction, new))
         return _Iterate(new, old.steps + 1), after - before <= tolerance * after
 
-    start = observe(link, unit_norm(unit_columns(regularised_beams(link))))
+    start = transmit(link, unit_norm(unit_columns(regularised_beams(link))))
     steps = torch.zeros_like(link.fixed_power, dtype=torch.long)
     last, converged = iterate(step, link, _Iterate(start, steps), limit)
     return Design(last.direction.v, last.steps, converged)
 
 
-class QWMMSE(Solver):
+class QWMMSE(LinkSolver):
     """Quantization-aware WMMSE, from Q-RZF at full power. Its sum rate never falls from step to step.
 
     A sample stops when a step gains less than `tolerance` of its sum rate.

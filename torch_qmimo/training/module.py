@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, check
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import or_one
-from torch_qmimo.solvers.base import Solution
-from torch_qmimo.solvers.checkpoint import read_controller
 from torch_qmimo.solvers.gpi import QGPIEEM
+from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM
+from torch_qmimo.solvers.unrolled.checkpoint import read_controller
 from torch_qmimo.training.schedule import Schedule, warn_if_cut_short
 from torch_qmimo.training.variation import Batch
 

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.settings import Setting
 from torch_qmimo.model.system import System
-from torch_qmimo.solvers.base import Solution
-from torch_qmimo.solvers.controller import Weights
-from torch_qmimo.solvers.dinkelbach import Options
 from torch_qmimo.solvers.fused import dinkelbach, unrolled, uplink
 from torch_qmimo.solvers.fused.arrays import as_array, solve
 from torch_qmimo.solvers.fused.controller import controller_words
-from torch_qmimo.solvers.unrolled_steps import gate_layer
-from torch_qmimo.solvers.uplink import Coupling
+from torch_qmimo.solvers.gpi.dinkelbach import Options
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.steps.uplink import Coupling
+from torch_qmimo.solvers.unrolled.controller import Weights
+from torch_qmimo.solvers.unrolled.steps import gate_layer
 
 
 def maximise_energy_efficiency(
@@ -48,10 +48,12 @@ def mmse_coupling(link: Link, active: Tensor, loads: Tensor) -> Coupling:
 
 
 def rates_of_antennas(link: Link, active: Tensor, loads: Tensor) -> Tensor:
-    arrays, out = _uplink_arrays(link, active, loads), loads.new_empty(link.gain.shape)
+    arrays, out = _uplink_arrays(link, active, loads[:, 0]), loads.new_empty(link.gain[:, 0].shape)
     uplink.rates_of_antennas(arrays[0], arrays, out.numpy())
     return out.mT
 
 
 def _uplink_arrays(link: Link, active: Tensor, loads: Tensor) -> Any:
-    return tuple(as_array(x) for x in (link.gain, link.distortion, link.adc_distortion, active, loads))
+    return tuple(
+        as_array(x) for x in (link.gain[:, 0], link.distortion[:, 0], link.adc_distortion, active, loads)
+    )

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.distortion import Spline
-from torch_qmimo.model.power import POWER_RULES
-from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, check_finite
-from torch_qmimo.model.system import SYSTEM_FIELDS, System
-from torch_qmimo.solvers.base import BUDGET_MARGIN, Solution, check_result, problem_batch
+from torch_qmimo.model.inputs import check_finite, warn_of_implausible_snr
+from torch_qmimo.model.link import antenna_watts
+from torch_qmimo.model.power import CHAIN_FIELDS, chain_power, station_power
+from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, like
+from torch_qmimo.model.system import System, numeric_fields
 from torch_qmimo.solvers.fused.kernel import Kernel
-from torch_qmimo.solvers.fused.link import POWER_FIELDS, Inputs, Outputs
+from torch_qmimo.solvers.fused.link import Inputs, Outputs
+from torch_qmimo.solvers.problem import BUDGET_MARGIN, Request, check_result, problem_batch
+from torch_qmimo.solvers.solution import Solution
 
 
 def solve(
@@ -85,30 +88,33 @@ def _spline_array(spline: Spline) -> np.ndarray:
 
 
 def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, tuple[int, ...]]:
-    batch = problem_batch(system, h, floor)
+    batch = problem_batch(system, h, Request(floor))
     samples, (users, antennas) = math.prod(batch), h.shape[-2:]
     channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas))
-    fields = {
-        name: _checked(name, getattr(system, name), x.rule)
-        for name, x in SYSTEM_FIELDS.items()
-        if not x.optional
-    }
-    model = system.power_model
+    fields = {name: _checked(name, value, field.rule) for name, field, value in numeric_fields(system)}
+    warn_of_implausible_snr(system, h)
+    dac_bits, adc_bits, noise_power = (
+        np.array(fields[name], float, copy=None, ndmin=1) for name in ("dac_bits", "adc_bits", "noise_power")
+    )
+    if system.power_model.has_stock_formula:
+        constants = (fields[name] for name in CHAIN_FIELDS)
+        antenna_power = chain_power(
+            np, dac_bits, *(x if type(x) is float else x[..., None] for x in constants)
+        )
+    else:
+        bits = torch.atleast_1d(like(system.dac_bits, h))
+        antenna_power = as_array(antenna_watts(system, bits.expand(*bits.shape[:-1], antennas), batch), float)
     scalars = [
-        fields.pop("max_power"),
-        *(_checked(name, getattr(model, name), POWER_RULES[name]) for name in POWER_FIELDS),
+        fields["max_power"],
+        *station_power(fields.__getitem__),
         0.0 if floor is None else _checked("min_sum_rate", floor, NOT_NEGATIVE),
     ]
     per_sample = any(isinstance(x, np.ndarray) for x in scalars)
-    inputs = Inputs(
-        h=channels.reshape(samples, users, antennas),
-        scalars=_rows(
-            np.stack(np.broadcast_arrays(*scalars), -1) if per_sample else np.array(scalars, float), batch
-        ),
-        spline=_spline_array(system.spline),
-        **{name: _rows(np.array(x, float, copy=None, ndmin=1), batch) for name, x in fields.items()},
-    )
-    return inputs, batch
+    stacked = np.stack(np.broadcast_arrays(*scalars), -1) if per_sample else np.array(scalars, float)
+    settings = (_rows(x, batch) for x in (dac_bits, adc_bits, noise_power, antenna_power, stacked))
+    return Inputs._make(
+        (channels.reshape(samples, users, antennas), *settings, _spline_array(system.spline))
+    ), batch
 
 
 def _outputs(h: np.ndarray, history_length: int) -> Outputs:

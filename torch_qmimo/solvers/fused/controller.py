@@ -1,16 +1,32 @@
-"""Mirrors `solvers/controller.py`."""
+"""Mirrors `solvers/unrolled/controller.py`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.solvers.controller import FEATURES, HIDDEN, OUTPUT_SCALE, Knobs, Weights
 from torch_qmimo.solvers.fused.link import user_rates
 from torch_qmimo.solvers.fused.maths import dot, or_one
-from torch_qmimo.solvers.fused.power_step import rate_slope
+from torch_qmimo.solvers.fused.power import rate_slope
 from torch_qmimo.solvers.fused.simd import Matrix, Pointer, compiled, inlined, load, sqrt, store, width
 from torch_qmimo.solvers.fused.workspace import AMPLIFIER, FIXED, Direction, Link, Scratch, new_matrix
+from torch_qmimo.solvers.unrolled.controller import (
+    FEATURE_SPANS,
+    FEATURES,
+    HIDDEN,
+    KNOB_SPANS,
+    MAX_TIGHTNESS,
+    OUTPUT_SCALE,
+    OUTPUT_SOFTNESS,
+    OVERLOAD_SHARPNESS,
+    PRESSURE_ONSET,
+    PRESSURE_SHARPNESS,
+    RHO_ANNEALING,
+    Features,
+    Knobs,
+    Span,
+    Weights,
+)
 
 KNOBS = len(Knobs._fields)
 # For each layer: its hidden bias, its output weights, its output bias.
@@ -53,6 +69,11 @@ def squash(x: float) -> float:
     return x / math.sqrt(1 + x * x)
 
 
+@inlined
+def spanned(x: float, span: Span) -> float:
+    return span.centre + span.width * x
+
+
 @compiled
 def choose_knobs(
     controller: Controller,
@@ -72,42 +93,45 @@ def choose_knobs(
     marginal_efficiency = slope / amplifier
     typical_rate = dot(rates, rates, link.users) / or_one(rate)
     typical_row = or_one(dot(direction.rows, direction.rows, link.antennas))
-    tightness = floor / max(user_rates(link, direction, 1.0, rates), floor / 2) if floor > 0 else 0.0
-    pressure = squash(15 * (tightness - 0.95))
-    features = (
-        3 * amplifier * tau / power - 1,
-        3 * link.watts[FIXED] / power - 1,
-        2 * math.log1p(typical_rate) - 2,
-        math.log(or_one(rate / or_one(typical_rate))) - 1,
-        -math.log(typical_row) - 2,
-        6 * marginal_efficiency / or_one(marginal_efficiency + efficiency) - 3,
-        4 * slope * tau / or_one(rate) - 2,
-        2 * tightness - 1,
-        pressure,
-        squash(50 * (tightness - 1)),
-        math.log(link.antennas) - 3.5,
-        math.log(link.users) - 2,
+    tightness = (
+        floor / max(user_rates(link, direction, 1.0, rates), floor / MAX_TIGHTNESS) if floor > 0 else 0.0
+    )
+    pressure = squash(PRESSURE_SHARPNESS * (tightness - PRESSURE_ONSET))
+    features = Features(
+        amplifier_share=amplifier * tau / power,
+        fixed_share=link.watts[FIXED] / power,
+        log_typical_rate=math.log1p(typical_rate),
+        log_users_served=math.log(or_one(rate / or_one(typical_rate))),
+        log_antennas_used=-math.log(typical_row),
+        marginal_share=marginal_efficiency / or_one(marginal_efficiency + efficiency),
+        rate_elasticity=slope * tau / or_one(rate),
+        tightness=tightness,
+        pressure=pressure,
+        overload=squash(OVERLOAD_SHARPNESS * (tightness - 1)),
+        log_antennas=math.log(link.antennas),
+        log_users=math.log(link.users),
     )
     _, input_weight, layers, hidden, x = controller
     first = layer * LAYER_ROWS
     for i in range(0, HIDDEN, width(hidden)):
         total = load(layers[first], i)
         for feature in range(FEATURES):
-            total += features[feature] * load(input_weight[feature], i)
+            total += spanned(features[feature], FEATURE_SPANS[feature]) * load(input_weight[feature], i)
         store(hidden, i, total / sqrt(1 + total * total))
     for i in range(0, KNOBS, width(x)):
         total = load(layers[first + 1 + HIDDEN], i)
         for unit in range(HIDDEN):
             total += hidden[unit] * load(layers[first + 1 + unit], i)
-        store(x, i, total / sqrt(4 + total * total))
+        store(x, i, total / sqrt(OUTPUT_SOFTNESS**2 + total * total))
     mu = min(efficiency, marginal_efficiency) * (1 - pressure) / 2
     return Knobs(
-        typical_row * math.exp(-1 - 2 * layer / controller.num_layers + 5 * x[0]),
-        mu * math.exp(1 + 3 * x[1]),
-        math.exp(-1.5 + 3 * x[2]),
-        math.exp(6 * x[3]),
-        2 * x[4],
-        3 * x[5],
-        math.exp(-4 + 3.8 * x[6]),
-        1 + x[7],
+        rho=typical_row
+        * math.exp(spanned(x[0], KNOB_SPANS.rho) - RHO_ANNEALING * layer / controller.num_layers),
+        mu=mu * math.exp(spanned(x[1], KNOB_SPANS.mu)),
+        damping=math.exp(spanned(x[2], KNOB_SPANS.damping)),
+        tau_gain=math.exp(spanned(x[3], KNOB_SPANS.tau_gain)),
+        antenna_boost=spanned(x[4], KNOB_SPANS.antenna_boost),
+        user_boost=spanned(x[5], KNOB_SPANS.user_boost),
+        threshold=math.exp(spanned(x[6], KNOB_SPANS.threshold)),
+        tau_step=spanned(x[7], KNOB_SPANS.tau_step),
     )

@@ -1,8 +1,7 @@
-"""Mirrors `solvers/dinkelbach.py`, one sample at a time."""
+"""Mirrors `solvers/gpi/dinkelbach.py`, one sample at a time."""
 
 import numpy as np
 
-from torch_qmimo.solvers.dinkelbach import Options
 from torch_qmimo.solvers.fused.direction import antenna_penalty, direction_step, start_from_rzf
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.link import (
@@ -10,14 +9,14 @@ from torch_qmimo.solvers.fused.link import (
     Outputs,
     conclude,
     load_link,
-    observe,
     receive,
     smooth_circuit_power,
+    transmit,
     unit_norm,
     user_rates,
 )
 from torch_qmimo.solvers.fused.maths import largest, or_one, scale, scale_columns
-from torch_qmimo.solvers.fused.power_step import gradient_step
+from torch_qmimo.solvers.fused.power import gradient_step
 from torch_qmimo.solvers.fused.simd import (
     Matrix,
     compiled,
@@ -38,6 +37,7 @@ from torch_qmimo.solvers.fused.workspace import (
     new_link,
     new_scratch,
 )
+from torch_qmimo.solvers.gpi.dinkelbach import Options
 
 
 @compiled
@@ -48,7 +48,7 @@ def begin(link: Link, work: Scratch, from_rzf: bool, out: Direction) -> None:
     for k in range(link.users):
         scale(link.channel[k], 1.0, link.antennas, out.v[k])
     unit_norm(link, out)
-    observe(link, work, out)
+    transmit(link, work, out)
 
 
 @compiled

@@ -1,9 +1,9 @@
-"""Mirrors `solvers/woodbury.py` and `solvers/direction.py`."""
+"""Mirrors `woodbury.py` and `direction.py` of `solvers/steps/`."""
 
 import math
 
-from torch_qmimo.model.link import LN2
-from torch_qmimo.solvers.fused.link import observe, unit_columns, unit_norm
+from torch_qmimo.model.rates import LN2
+from torch_qmimo.solvers.fused.link import transmit, unit_columns, unit_norm
 from torch_qmimo.solvers.fused.maths import dot, fill, invert, matmul, scale, scale_columns
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
@@ -20,7 +20,7 @@ from torch_qmimo.solvers.fused.simd import (
     zeros,
 )
 from torch_qmimo.solvers.fused.workspace import Direction, Link, Scratch
-from torch_qmimo.solvers.woodbury import LOADING, MAX_LOADING_EFFECT
+from torch_qmimo.solvers.steps.woodbury import LOADING, MAX_LOADING_EFFECT
 
 
 @inlined
@@ -65,7 +65,7 @@ def start_from_rzf(link: Link, work: Scratch, tau: float, out: Direction) -> Non
     matmul(work.inverse, work.whitened, link.users, link.users, link.antennas, out.v, False)
     unit_columns(link, out)
     unit_norm(link, out)
-    observe(link, work, out)
+    transmit(link, work, out)
 
 
 @compiled

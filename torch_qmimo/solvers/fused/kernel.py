@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from numba.core import event
 
+from torch_qmimo.solvers.backend import KernelFailure
 from torch_qmimo.solvers.fused.workspace import new_memory
 
 logger = logging.getLogger("torch_qmimo")
@@ -19,6 +21,8 @@ logger = logging.getLogger("torch_qmimo")
 # Below this many channel entries for each thread, starting it costs more than it saves.
 MIN_ENTRIES_PER_THREAD = 8192
 PIECES_PER_THREAD = 8
+# Python sees Ctrl-C only between pieces. This much of samples·N·K² takes some hundredths of a second.
+MAX_WORK_PER_PIECE = 2**21
 
 
 def _source_digest() -> str:
@@ -48,6 +52,7 @@ class Kernel:
     """Wraps `function(memory, first, stop, *arguments)`, which solves the samples from `first` to `stop`."""
 
     def __init__(self, function: Callable[..., None], title: str) -> None:
+        self.title = title
         # Numba names a cache entry after the function, and would miss a change to what it calls.
         function.__qualname__ += f"_{SOURCE_DIGEST}"
         self.dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
@@ -61,20 +66,34 @@ class Kernel:
         samples, users, antennas = h.shape
 
         def run(first: int, stop: int) -> None:
-            self.dispatcher(new_memory(users, antennas, extra_words), first, stop, *arguments)
+            memory = new_memory(users, antennas, extra_words)
+            try:
+                self.dispatcher(memory, first, stop, *arguments)
+            except MemoryError:
+                raise
+            except Exception as error:
+                # The kernels raise nothing themselves, so this comes from the compiler or its cache.
+                raise KernelFailure(
+                    f"the kernel for {self.title} could not be compiled, stored or loaded; clear or move "
+                    f"Numba's cache with NUMBA_CACHE_DIR ({type(error).__name__}: {error})"
+                ) from error
 
-        threads = min(torch.get_num_threads(), samples, h.size // MIN_ENTRIES_PER_THREAD)
-        if threads <= 1:
+        threads = max(1, min(torch.get_num_threads(), samples, h.size // MIN_ENTRIES_PER_THREAD))
+        if threads == 1 and h.size * users <= MAX_WORK_PER_PIECE:
             return run(0, samples)
-        pieces = min(samples, threads * PIECES_PER_THREAD)
+        pieces = min(samples, max(threads * PIECES_PER_THREAD, h.size * users // MAX_WORK_PER_PIECE))
         waiting = iter(range(pieces))
 
         def work() -> None:
-            for piece in waiting:
-                run(samples * piece // pieces, samples * (piece + 1) // pieces)
+            try:
+                for piece in waiting:
+                    run(samples * piece // pieces, samples * (piece + 1) // pieces)
+            finally:
+                # After an interrupt or a failure, the other threads find nothing left to do.
+                deque(waiting, maxlen=0)
 
         # Threads that end with the call are safe to fork after, which a standing pool is not.
-        with ThreadPoolExecutor(threads - 1) as pool:
+        with ThreadPoolExecutor(threads) as pool:
             helpers = [pool.submit(work) for _ in range(threads - 1)]
             work()
         for helper in helpers:

@@ -1,4 +1,4 @@
-"""Mirrors `model/link.py` and `base.conclude`: a sample's way in, its rates and watts, and its way out."""
+"""Mirrors `model/` and `problem.conclude`: a sample's way in, its rates and watts, and its way out."""
 
 import math
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_qmimo.model.distortion import IDEAL_BITS
-from torch_qmimo.model.link import LN2
-from torch_qmimo.solvers.base import BUDGET_MARGIN, FLOOR_TOLERANCE
+from torch_qmimo.model.goal import FLOOR_TOLERANCE
+from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.maths import abs2, dot, log1p, matmul, or_one, scale, scale_columns, total
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
@@ -22,19 +22,10 @@ from torch_qmimo.solvers.fused.simd import (
     zeros,
 )
 from torch_qmimo.solvers.fused.workspace import AMPLIFIER, FIXED, Direction, Link, Scratch
+from torch_qmimo.solvers.problem import BUDGET_MARGIN
 
-# The columns of `Inputs.scalars`, after which comes the sum-rate floor.
-POWER_FIELDS = (
-    "static",
-    "local_oscillator",
-    "low_pass_filter",
-    "mixer",
-    "hybrid",
-    "amplifier_efficiency",
-    "sampling_rate",
-    "dac_power_per_level",
-    "dac_energy_per_bit",
-)
+# The columns of `Inputs.scalars`.
+MAX_POWER, FIXED_POWER, AMPLIFIER_POWER, FLOOR = range(4)
 
 
 class Inputs(NamedTuple):
@@ -44,7 +35,8 @@ class Inputs(NamedTuple):
     dac_bits: np.ndarray  # [B, N]
     adc_bits: np.ndarray  # [B, K]
     noise_power: np.ndarray  # [B, K]
-    scalars: np.ndarray  # [B, ...]: max_power, POWER_FIELDS, min_sum_rate
+    antenna_power: np.ndarray  # [B, N]
+    scalars: np.ndarray  # [B, 4]
     spline: np.ndarray
 
 
@@ -68,7 +60,7 @@ def entry(values: np.ndarray, sample: int, index: int) -> float:
 
 @inlined
 def floor_of(inputs: Inputs, sample: int) -> float:
-    return entry(inputs.scalars, sample, len(POWER_FIELDS) + 1)
+    return entry(inputs.scalars, sample, FLOOR)
 
 
 @inlined
@@ -83,29 +75,16 @@ def distortion_factor(bits: float, spline: np.ndarray) -> float:
 @compiled
 def load_link(link: Link, work: Scratch, inputs: Inputs, sample: int, quantized: bool) -> None:
     """Without `quantized`, the link that a quantization-ignorant design believes in."""
-    h, dac_bits, adc_bits, noise_power, scalars, spline = inputs
-    row = min(sample, len(scalars) - 1)
-    (
-        max_power,
-        static,
-        oscillator,
-        low_pass,
-        mixer,
-        hybrid,
-        efficiency,
-        sampling_rate,
-        per_level,
-        per_bit,
-        _,
-    ) = scalars[row]
-    link.watts[FIXED], link.watts[AMPLIFIER] = static + oscillator, max_power / efficiency
+    h, dac_bits, adc_bits, noise_power, antenna_power, scalars, spline = inputs
+    max_power = entry(scalars, sample, MAX_POWER)
+    link.watts[FIXED] = entry(scalars, sample, FIXED_POWER)
+    link.watts[AMPLIFIER] = entry(scalars, sample, AMPLIFIER_POWER)
     amplitude, dac_distortion = work.per_antenna[0], work.per_antenna[1]
     for n in range(link.antennas):
         bits = entry(dac_bits, sample, n)
         dac_distortion[n] = distortion_factor(bits, spline) if quantized else 0.0
         link.dac_gain[n] = 1 - dac_distortion[n]
-        dac = per_level * math.exp2(bits) + per_bit * sampling_rate * bits if bits < math.inf else 0.0
-        link.antenna_power[n] = 2 * dac + 2 * low_pass + 2 * mixer + hybrid
+        link.antenna_power[n] = entry(antenna_power, sample, n)
     for n in range(0, link.antennas, width(amplitude)):
         store(amplitude, n, sqrt(load(link.dac_gain, n)))
     for k in range(link.users):
@@ -155,7 +134,7 @@ def unit_columns(link: Link, direction: Direction) -> None:
 
 
 @compiled
-def observe(link: Link, work: Scratch, direction: Direction) -> None:
+def transmit(link: Link, work: Scratch, direction: Direction) -> None:
     """Fills in the streams and the reception, from `v` and `rows`."""
     matmul(direction.v, link.gain, link.users, link.antennas, link.users, direction.streams, False)
     receive(link, work, direction)
@@ -209,7 +188,7 @@ def conclude(
     factors, rates = work.per_antenna[0], work.per_user[0]
     amplitude = math.sqrt(tau) * (1 - BUDGET_MARGIN * epsilon(zeros(factors)))
     row_power(link, direction)
-    observe(link, work, direction)
+    transmit(link, work, direction)
     for n in range(0, link.antennas, width(factors)):
         store(factors, n, amplitude / sqrt(load(link.dac_gain, n)))
     scale_columns(direction.v, factors, link.users, link.antennas, work.whitened)

@@ -2,7 +2,7 @@
 
 import math
 
-from torch_qmimo.model.link import LN2
+from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.simd import (
     Matrix,
     Pointer,

@@ -1,13 +1,12 @@
-"""Mirrors `unrolled_steps.py`, `unrolled_finish.py` and `single_link.py` of `solvers/`."""
+"""Mirrors `steps.py` and `finish.py` of `solvers/unrolled/`, and `solvers/steps/single_link.py`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.model.link import LN2
-from torch_qmimo.solvers.base import FLOOR_MARGIN
-from torch_qmimo.solvers.controller import Knobs, Weights
+from torch_qmimo.model.goal import FLOOR_MARGIN
+from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.controller import Controller, choose_knobs, new_controller
 from torch_qmimo.solvers.fused.dinkelbach import begin, optimise_direction
 from torch_qmimo.solvers.fused.direction import antenna_penalty, direction_step, start_from_rzf
@@ -19,14 +18,14 @@ from torch_qmimo.solvers.fused.link import (
     conclude,
     floor_of,
     load_link,
-    observe,
     row_power,
     smooth_circuit_power,
+    transmit,
     unit_norm,
     user_rates,
 )
 from torch_qmimo.solvers.fused.maths import abs2, dot, exp, fill, largest, log1p, or_one, scale, scale_columns
-from torch_qmimo.solvers.fused.power_step import efficient_power_step, water_fill
+from torch_qmimo.solvers.fused.power import efficient_power_step, water_fill
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
     Vector,
@@ -50,9 +49,10 @@ from torch_qmimo.solvers.fused.workspace import (
     new_link,
     new_scratch,
 )
-from torch_qmimo.solvers.power_step import MIN_TAU, SETTLING_STEPS
-from torch_qmimo.solvers.unrolled_finish import RESCUE_STEPS, RESCUE_TOLERANCE, RETRY_AIMS
-from torch_qmimo.solvers.unrolled_steps import NEGLIGIBLE, START_SHARE
+from torch_qmimo.solvers.steps.power import MIN_TAU, SETTLING_STEPS
+from torch_qmimo.solvers.unrolled.controller import Knobs, Weights
+from torch_qmimo.solvers.unrolled.finish import RESCUE_STEPS, RESCUE_TOLERANCE, RETRY_AIMS
+from torch_qmimo.solvers.unrolled.steps import NEGLIGIBLE, START_SHARE
 
 AIMS = (1.0, *RETRY_AIMS)
 
@@ -69,7 +69,7 @@ def boost(strength: float, after: Vector, before: Vector) -> Vector:
 
 
 @compiled
-def carry_on(link: Link, work: Scratch, old: Direction, new: Direction, knobs: Knobs) -> None:
+def extrapolate(link: Link, work: Scratch, old: Direction, new: Direction, knobs: Knobs) -> None:
     antenna_scale, user_scale, before = work.per_antenna[0], work.per_user[0], work.per_user[1]
     for n in range(0, link.antennas, width(antenna_scale)):
         store(antenna_scale, n, boost(knobs.antenna_boost, load(new.rows, n), load(old.rows, n)))
@@ -130,7 +130,7 @@ def best_single_link(link: Link, work: Scratch, rival: float, out: Direction) ->
         fill(out.v[k], link.antennas, 0.0)
     out.v[user][antenna] = link.channel[user][antenna]
     unit_norm(link, out)
-    observe(link, work, out)
+    transmit(link, work, out)
     return best_tau
 
 
@@ -153,11 +153,11 @@ def run_layers(
                 store(penalty, n, 1 / load(on, n) - 1)  # infinite where off
         direction_step(link, work, old, tau * knobs.tau_gain, penalty, knobs.damping, new)
         if layer < controller.num_layers - 1:
-            carry_on(link, work, old, new, knobs)
+            extrapolate(link, work, old, new, knobs)
         if layer == gate:
             close_gate(link, new, knobs.threshold, on)
         unit_norm(link, new)
-        observe(link, work, new)
+        transmit(link, work, new)
         circuit = smooth_circuit_power(link, new.rows, knobs.rho) if layer < gate else circuit_power(link, on)
         tau = efficient_power_step(link, new, tau, circuit, floor, knobs.tau_step)
         old, new = new, old

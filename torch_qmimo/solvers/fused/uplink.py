@@ -1,8 +1,8 @@
-"""Mirrors the two O(NK²) functions of `solvers/uplink.py`, which are most of `MaxEE`'s time."""
+"""Mirrors the two O(NK²) functions of `solvers/steps/uplink.py`, which are most of `MaxEE`'s time."""
 
 import numpy as np
 
-from torch_qmimo.model.link import LN2
+from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.direction import noise_weights, woodbury
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.link import transpose_channel, unit_columns

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.tensors import diagonal, unit_columns, vecmat
+from torch_qmimo.model.rates import noise_cost
+from torch_qmimo.model.tensors import diagonal, unit_columns
 
 # The ridge grows by this many roundings of the Gram matrix's diagonal, for each user.
 LOADING = 4
@@ -17,9 +18,9 @@ MAX_LOADING_EFFECT = 2e-3
 class Woodbury(NamedTuple):
     """With a = gainᴴ: (diag(1/weights) + a·diag(1/ridge)·aᴴ)⁻¹·a = whitened·inverse·diag(ridge)."""
 
-    whitened: Tensor  # [B, N, K]: diag(weights)·a
-    inverse: Tensor  # [B, K, K]: (diag(ridge) + aᴴ·whitened)⁻¹
-    ridge: Tensor  # [B, K], as loaded
+    whitened: Tensor  # [B, S, N, K]: diag(weights)·a
+    inverse: Tensor  # [B, S, K, K]: (diag(ridge) + aᴴ·whitened)⁻¹
+    ridge: Tensor  # [B, S, K], as loaded
     imprecise: Tensor  # [B]
 
 
@@ -35,16 +36,17 @@ def woodbury(gain: Tensor, weights: Tensor, ridge: Tensor) -> Woodbury:
     half = torch.linalg.solve_triangular(factor, identity, upper=False)
     # What is left to fail is overflow. It must show, not pass as a precoder.
     inverse = torch.where(failed[..., None, None] == 0, half.mH @ half, torch.nan)
-    return Woodbury(whitened, inverse, ridge, (loading * diagonal(inverse).real > MAX_LOADING_EFFECT).any(-1))
+    imprecise = loading.detach() * diagonal(inverse.detach()).real > MAX_LOADING_EFFECT
+    return Woodbury(whitened, inverse, ridge, imprecise.flatten(1).any(-1))
 
 
-def noise_weights(link: Link, loads: Tensor) -> Tensor:
-    """One over what a unit of power on each antenna costs: itself, plus its DAC noise weighted by `loads`."""
-    return 1 / (1 + vecmat(loads, link.distortion))
+def noise_weights(link: Link, loads: Tensor, prices: Tensor | None = None) -> Tensor:
+    """One over what a unit of power on each antenna costs: its price, or 1, plus the noise that it makes."""
+    return 1 / ((1 if prices is None else prices[:, None]) + noise_cost(link, loads))
 
 
 def mmse_beams(link: Link, loads: Tensor) -> Tensor:
-    """(I + diag(distortionᵀ·loads) + a·diag(loads)·aᴴ)⁻¹·a·diag(loads), for positive `loads [B, K]`.
+    """(I + diag(noise_cost) + a·diag(loads)·aᴴ)⁻¹·a·diag(loads), for positive `loads [B, S, K]`.
 
     The loads make this Q-RZF, the WMMSE update, or the optimal beams of `MaxEE`.
     """
@@ -52,6 +54,10 @@ def mmse_beams(link: Link, loads: Tensor) -> Tensor:
     return whitened @ inverse
 
 
+def equal_loads(link: Link, tau: Tensor) -> Tensor:
+    return (tau / link.gain.shape[-2])[:, None, None].expand(link.gain.shape[:-1])
+
+
 def equal_share_beams(link: Link, tau: Tensor) -> Tensor:
     """Where iterations start: unit-norm MMSE beams for users that share `tau [B]` equally."""
-    return unit_columns(mmse_beams(link, tau[:, None].expand_as(link.adc_distortion) / link.gain.shape[-2]))
+    return unit_columns(mmse_beams(link, equal_loads(link, tau)))

@@ -5,39 +5,38 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link, without_quantization
+from torch_qmimo.model.inputs import as_channel, as_precoder
+from torch_qmimo.model.link import Link, as_ideal, through_dacs, with_band, without_band
+from torch_qmimo.model.precision import check_device, full_precision
 from torch_qmimo.model.settings import (
     FRACTION,
     NOT_NEGATIVE,
     POSITIVE,
     Value,
-    as_channel,
-    as_precoder,
     as_setting,
     batch_shape,
     check,
     check_count,
     like,
-    without_autocast,
 )
-from torch_qmimo.model.system import System, SystemModule, system_batch
+from torch_qmimo.model.system import System, SystemModule, extensions_in_use, system_batch
 from torch_qmimo.model.tensors import unit_norm
-from torch_qmimo.solvers import dinkelbach
-from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
-from torch_qmimo.solvers.base import (
+from torch_qmimo.solvers.backend import Backend, check_backend, run_fused
+from torch_qmimo.solvers.base import LinkSolver, uncompiled
+from torch_qmimo.solvers.batching import widened
+from torch_qmimo.solvers.gpi import dinkelbach
+from torch_qmimo.solvers.problem import (
+    NO_REQUEST,
     Problem,
-    Solution,
-    Solver,
     conclude,
-    flat_link,
     flatten,
     prepare,
-    uncompiled,
+    restore,
     unflatten,
     without_iterations,
 )
-from torch_qmimo.solvers.batching import widened
-from torch_qmimo.solvers.woodbury import equal_share_beams
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.steps.woodbury import equal_share_beams
 
 Start = Literal["mrt", "rzf"]
 
@@ -54,7 +53,7 @@ def _start_direction(link: Link, start: Start) -> Tensor | None:
     return equal_share_beams(*widened((link, torch.ones_like(link.fixed_power)))).to(link.gain.dtype)
 
 
-class QGPIEEM(Solver):
+class QGPIEEM(LinkSolver):
     """Algorithm 2 of Choi, Park and Lee, with the paper's defaults.
 
     A Dinkelbach loop on μ surrounds an alternation of projected gradient steps on the power τ and
@@ -123,14 +122,20 @@ class QGPIEEM(Solver):
 
         A sample that has converged repeats its last μ.
         """
-        system, h = self._system(system), as_channel(h)
-        if use_fused(self.backend, h, system) and h.numel():
-            from torch_qmimo.solvers import fused
+        system, h = self._inputs(h, system)
+        if found := run_fused(
+            self.backend,
+            lambda fused: fused.maximise_energy_efficiency(system, h, self.options, self.start == "rzf"),
+            h,
+            system,
+            unsupported=extensions_in_use(system),
+        ):
+            return found
 
-            return fused.maximise_energy_efficiency(system, h, self.options, self.start == "rzf")
-
-        with without_autocast(h):
-            problem, batch = prepare(system, h)
+        check_device(h.device)
+        batch = system_batch(system, h)
+        with full_precision(h):
+            problem = prepare(system, h, NO_REQUEST, batch)
             link = problem.link
             if link.gain.numel():
                 v = _start_direction(link, self.start)
@@ -139,10 +144,10 @@ class QGPIEEM(Solver):
                 design = without_iterations(link.gain.mT)
                 history = link.fixed_power.new_zeros(len(link.gain), self.options.max_iterations + 1)
             solution = conclude(problem, design)
-        return Solution(*(unflatten(field, batch) for field in solution)), unflatten(history, batch)
+        return restore(solution, system, batch), unflatten(history, batch)
 
 
-class QGPISEM(Solver):
+class QGPISEM(LinkSolver):
     """The paper's sum-rate solver: Q-GPI-DO at full power with every antenna on.
 
     It stops when the unit-norm direction moves by less than `tolerance`. `start` and `backend` are
@@ -170,27 +175,28 @@ class QGPISEM(Solver):
 
     @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
-        system, h = self._system(system), as_channel(h)
-        if use_fused(self.backend, h, system) and h.numel():
-            from torch_qmimo.solvers import fused
-
-            return fused.maximise_sum_rate(
-                system, h, self.tolerance, self.max_iterations, self.start == "rzf", self._quantization_aware
-            )
-        return self._solve_in_torch(system, h)
+        system, h = self._inputs(h, system)
+        options = (self.tolerance, self.max_iterations, self.start == "rzf", self._quantization_aware)
+        return run_fused(
+            self.backend,
+            lambda fused: fused.maximise_sum_rate(system, h, *options),
+            h,
+            system,
+            unsupported=extensions_in_use(system),
+        ) or self._solve_in_torch(system, h)
 
     def _solve(self, problem: Problem) -> Solution:
         link = problem.link
-        believed = link if self._quantization_aware else without_quantization(link)
+        believed = link if self._quantization_aware else as_ideal(link)
         v = _start_direction(believed, self.start)
         design = dinkelbach.maximise_sum_rate(believed, self.tolerance, self.max_iterations, v)
         if not self._quantization_aware:
-            design = design._replace(u=unit_norm(design.u * link.dac_gain.sqrt()[..., None]))
+            design = design._replace(u=unit_norm(through_dacs(link, design.u)))
         return conclude(problem, design)
 
 
 class GPISEM(QGPISEM):
-    """`QGPISEM` designed as if the converters were ideal, then scaled into the true budget."""
+    """`QGPISEM` designed for ideal converters and an exact channel, then scaled into the true budget."""
 
     _quantization_aware = False
 
@@ -223,17 +229,19 @@ class QGPIDO(SystemModule):
         rho: Value = 1e-8,
         system: System | None = None,
     ) -> Tensor:
-        system, h = self._system(system), as_channel(h)
+        system = self._system(system)
+        h = as_channel(h, system)
+        check_device(h.device)
         given = {"tau": (tau, FRACTION), "mu": (mu, NOT_NEGATIVE), "rho": (rho, POSITIVE)}
         scalars = {name: as_setting(name, value, rule) for name, (value, rule) in given.items()}
         batch = batch_shape(system_batch(system, h), {name: (x, None) for name, x in scalars.items()})
         if v is not None:
-            v = as_precoder(v, h, "v")
-            batch = tuple(torch.broadcast_shapes(batch, v.shape[:-2]))
-            v = flatten(v.expand(*batch, -1, -1), batch)
+            v = with_band(system, as_precoder(v, h, system, "v"))
+            batch = tuple(torch.broadcast_shapes(batch, v.shape[:-3]))
+            v = flatten(v.expand(*batch, -1, -1, -1), batch)
         taus, mus, rhos = (flatten(like(x, h).expand(batch), batch) for x in scalars.values())
-        with without_autocast(h):
-            link = flat_link(system, h, batch)
+        with full_precision(h):
+            link = prepare(system, h, NO_REQUEST, batch).link
             start = dinkelbach.first_iterate(link, taus, mus, v)
             last, _ = dinkelbach.optimise_direction(link, start, rhos, self.tolerance, self.max_iterations)
-        return unflatten(last.direction.v, batch)
+        return unflatten(without_band(system, last.direction.v), batch)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import LN2, Link, Reception, circuit_power
+from torch_qmimo.model.link import Link
+from torch_qmimo.model.rates import LN2, Reception, rate_slope, sinr_for
 from torch_qmimo.model.tensors import matvec, or_one
-from torch_qmimo.solvers.allocation import Allocation, allocate
-from torch_qmimo.solvers.base import Problem
+from torch_qmimo.model.watts import circuit_power
 from torch_qmimo.solvers.batching import choose, iterate
-from torch_qmimo.solvers.power_step import MIN_TAU, rate_slope
-from torch_qmimo.solvers.uplink import (
+from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.search.allocation import Allocation, allocate
+from torch_qmimo.solvers.steps.power import MIN_TAU
+from torch_qmimo.solvers.steps.uplink import (
     Uplink,
     downlink_powers,
     uplink_interference,
@@ -53,7 +55,8 @@ def refine(
 
 def least_loads(uplink: Uplink, problem: Problem, active: Tensor, steps: int) -> Tensor:
     """Approaches, from below, the least power that gives every user its floor."""
-    sinr = torch.expm1(LN2 * problem.floors.user_rate).clamp(max=1 / MIN_TAU)
+    assert problem.goal.user_rate is not None
+    sinr = sinr_for(problem.goal.user_rate).clamp(max=1 / MIN_TAU)
     loads = torch.full_like(sinr, MIN_TAU)
     for _ in range(steps):
         coupling = uplink.mmse_coupling(problem.link, active, loads)
@@ -73,7 +76,9 @@ def antenna_worth(uplink: Uplink, link: Link, candidate: Candidate) -> Tensor:
         LN2 * downlink_powers(coupling, loads) * interference * (interference + signal) / or_one(signal)
     )
     tau = loads.sum(-1)
-    slope = rate_slope(Reception(signal, interference - 1), torch.ones_like(tau)) / tau
+    slope = rate_slope(Reception(signal[:, None], interference[:, None] - 1), torch.ones_like(tau)) / tau
     # At the end of the budget, power is worth the rate that it would buy.
     watts_per_tau = torch.maximum(link.amplifier_power, torch.where(score > 0, slope / or_one(score), 0))
-    return watts_per_tau[:, None] * matvec(uplink.rates_of_antennas(link, active, loads), tau_per_rate)
+    return watts_per_tau[:, None] * matvec(
+        uplink.rates_of_antennas(link, active, loads[:, None]), tau_per_rate
+    )

@@ -1,8 +1,8 @@
-"""Mirrors `solvers/power_step.py`."""
+"""Mirrors `solvers/steps/power.py`."""
 
 import math
 
-from torch_qmimo.model.link import LN2
+from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.maths import log1p, or_one
 from torch_qmimo.solvers.fused.simd import (
     Vector,
@@ -20,7 +20,7 @@ from torch_qmimo.solvers.fused.simd import (
     zeros,
 )
 from torch_qmimo.solvers.fused.workspace import AMPLIFIER, Direction, Link
-from torch_qmimo.solvers.power_step import ARMIJO_SLOPE, HALVING_BITS, MAX_LOG_STEP, MIN_TAU
+from torch_qmimo.solvers.steps.power import ARMIJO_SLOPE, HALVING_BITS, MAX_LOG_STEP, MIN_TAU
 
 TINY = 1e-30
 

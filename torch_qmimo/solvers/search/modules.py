@@ -5,16 +5,18 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value
 from torch_qmimo.model.system import System
-from torch_qmimo.solvers.antenna_search import EFFORTS, AntennaSearch
-from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
-from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor, conclude, uncompiled
+from torch_qmimo.solvers.backend import Backend, check_backend, run_fused
+from torch_qmimo.solvers.base import LinkSolver, uncompiled
 from torch_qmimo.solvers.batching import widened
-from torch_qmimo.solvers.uplink import Uplink
+from torch_qmimo.solvers.problem import Design, Problem, Request, conclude
+from torch_qmimo.solvers.search.antenna_search import EFFORTS, AntennaSearch
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.steps.uplink import Uplink
 
 
-class MaxEE(Solver):
+class MaxEE(LinkSolver):
     """Chooses antennas, precoder and power against the true EE, subject to rate floors.
 
     Where the floors cannot be met, `feasible` is false and the result is the nearest found: the largest
@@ -34,6 +36,7 @@ class MaxEE(Solver):
     tensor([4, 4])
     """
 
+    refuses = ("wideband", "channel_error", "quantizer", "max_antenna_power", "amplifier_exponent")
     min_sum_rate: Setting | None
     min_user_rate: Setting | None
 
@@ -63,19 +66,18 @@ class MaxEE(Solver):
         min_sum_rate: Value | None = None,
         min_user_rate: Value | None = None,
     ) -> Solution:
-        return self._solve_in_torch(
-            self._system(system),
-            as_channel(h),
-            choose_floor("min_sum_rate", min_sum_rate, self.min_sum_rate),
-            choose_floor("min_user_rate", min_user_rate, self.min_user_rate),
-        )
+        own = Request(self.min_sum_rate, self.min_user_rate)
+        request = own.overridden(min_sum_rate=min_sum_rate, min_user_rate=min_user_rate)
+        return self._solve_in_torch(*self._inputs(h, system), request)
 
     def _solve(self, problem: Problem) -> Solution:
-        with torch.no_grad():
-            uplink = Uplink()
-            if use_fused(self.backend, problem.link.gain):
-                from torch_qmimo.solvers import fused
+        def search(uplink: Uplink) -> Design:
+            return AntennaSearch(EFFORTS[self.effort], uplink).run(widened(problem))
 
-                uplink = Uplink(fused.mmse_coupling, fused.rates_of_antennas)
-            design = AntennaSearch(EFFORTS[self.effort], uplink).run(widened(problem))
+        with torch.no_grad():
+            design = run_fused(
+                self.backend,
+                lambda fused: search(Uplink(fused.mmse_coupling, fused.rates_of_antennas)),
+                problem.link.gain,
+            ) or search(Uplink())
         return conclude(problem, design)

@@ -6,17 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, as_channel, check_count
-from torch_qmimo.model.system import System
-from torch_qmimo.solvers.backend import Backend, check_backend, use_fused
-from torch_qmimo.solvers.base import Problem, Solution, Solver, choose_floor
-from torch_qmimo.solvers.checkpoint import read_controller, write_controller
-from torch_qmimo.solvers.controller import Controller
-from torch_qmimo.solvers.unrolled_finish import unroll
-from torch_qmimo.solvers.unrolled_operator import unroll_as_operator
+from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value, check_count
+from torch_qmimo.model.system import System, extensions_in_use
+from torch_qmimo.solvers.backend import Backend, check_backend, run_fused
+from torch_qmimo.solvers.base import LinkSolver
+from torch_qmimo.solvers.problem import Problem, Request
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.unrolled.checkpoint import read_controller, write_controller
+from torch_qmimo.solvers.unrolled.controller import Controller
+from torch_qmimo.solvers.unrolled.finish import unroll
+from torch_qmimo.solvers.unrolled.operator import unroll_as_operator
 
 
-class UnrolledQGPIEEM(Solver):
+class UnrolledQGPIEEM(LinkSolver):
     """A fixed number of Q-GPI-EEM iterations whose step sizes, ρ and gain on μ are learned.
 
     Rows of `w` are exactly zero for antennas that are off and the EE is the true one, in training as
@@ -77,13 +79,19 @@ class UnrolledQGPIEEM(Solver):
     def forward(
         self, h: Tensor, *, system: System | None = None, min_sum_rate: Value | None = None
     ) -> Solution:
-        system, h = self._system(system), as_channel(h)
-        floor = choose_floor("min_sum_rate", min_sum_rate, self.min_sum_rate)
-        if use_fused(self.backend, h, system, floor, self.controller) and h.numel():
-            from torch_qmimo.solvers import fused
-
-            return fused.unroll(system, h, floor, self.controller.weights(), self.safeguard)
-        return self._solve_in_torch(system, h, floor)
+        system, h = self._inputs(h, system)
+        request = Request(self.min_sum_rate).overridden(min_sum_rate=min_sum_rate)
+        return run_fused(
+            self.backend,
+            lambda fused: fused.unroll(
+                system, h, request.min_sum_rate, self.controller.weights(), self.safeguard
+            ),
+            h,
+            system,
+            request.min_sum_rate,
+            self.controller,
+            unsupported=extensions_in_use(system),
+        ) or self._solve_in_torch(system, h, request)
 
     def _solve(self, problem: Problem) -> Solution:
         weights, differentiating = self.controller.weights(), torch.is_grad_enabled()

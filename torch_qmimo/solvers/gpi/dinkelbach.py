@@ -5,12 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link, Reception, bits_per_joule, consumed_power, smooth_count, user_rates
-from torch_qmimo.model.tensors import total_power, unit_norm
-from torch_qmimo.solvers.base import Design
+from torch_qmimo.model.link import Link
+from torch_qmimo.model.rates import Reception, user_rates
+from torch_qmimo.model.tensors import scale_power, total_power, unit_norm
+from torch_qmimo.model.watts import amplifier_curve, bits_per_joule, power_curve, smooth_count
 from torch_qmimo.solvers.batching import iterate
-from torch_qmimo.solvers.direction import Direction, antenna_penalty, direction_step, observe
-from torch_qmimo.solvers.power_step import gradient_step
+from torch_qmimo.solvers.problem import Design
+from torch_qmimo.solvers.steps.direction import Direction, antenna_penalty, direction_step, transmit
+from torch_qmimo.solvers.steps.power import gradient_step
 
 
 class Options(NamedTuple):
@@ -39,7 +41,7 @@ class Iterate(NamedTuple):
 def first_iterate(link: Link, tau: Tensor, mu: Tensor, v: Tensor | None = None) -> Iterate:
     """Starts from `v`, or from the matched filter."""
     # Every later iterate inherits this layout, and sums over a transposed one are several times slower.
-    direction = observe(link, unit_norm((link.gain.mH if v is None else v).contiguous()))
+    direction = transmit(link, unit_norm((link.gain.mH if v is None else v).contiguous()))
     return Iterate(direction, tau, mu, torch.zeros_like(tau, dtype=torch.long))
 
 
@@ -48,14 +50,14 @@ def optimise_direction(
 ) -> tuple[Iterate, Tensor]:
     """Algorithm 1. Without `rho`, antennas cost nothing."""
 
-    def step(context: tuple[Link, tuple[Tensor, ...]], state: Iterate) -> tuple[Iterate, Tensor]:
-        link, rhos = context
-        penalty = antenna_penalty(link, state.direction.rows, state.mu, *rhos) if rhos else None
+    def step(context: tuple[Link, Tensor | None], state: Iterate) -> tuple[Iterate, Tensor]:
+        link, rho = context
+        penalty = None if rho is None else antenna_penalty(link, state.direction.radiated, state.mu, rho)
         v = direction_step(link, state.direction, state.tau, penalty)
         done = total_power(v - state.direction.v) <= tolerance**2
-        return state._replace(direction=observe(link, v), steps=state.steps + 1), done
+        return state._replace(direction=transmit(link, v), steps=state.steps + 1), done
 
-    return iterate(step, (link, () if rho is None else (rho,)), start, limit)
+    return iterate(step, (link, rho), start, limit)
 
 
 def optimise_power(reception: Reception, tau: Tensor, price: Tensor, options: Options) -> Tensor:
@@ -68,8 +70,8 @@ def optimise_power(reception: Reception, tau: Tensor, price: Tensor, options: Op
 
 def select_antennas(link: Link, direction: Direction, threshold: float) -> Tensor:
     """Zeroes the rows of `w` that carry less than `threshold` of the strongest row's power."""
-    rows = direction.rows / link.dac_gain
-    return direction.v.masked_fill((rows < threshold * rows.amax(-1, keepdim=True))[..., None], 0)
+    rows = direction.radiated / link.dac_gain
+    return direction.v.masked_fill((rows < threshold * rows.amax(-1, keepdim=True))[:, None, :, None], 0)
 
 
 def maximise_energy_efficiency(
@@ -79,11 +81,12 @@ def maximise_energy_efficiency(
     limit, outer = options.max_iterations, 0
 
     def alternate(link: Link, old: Iterate) -> tuple[Iterate, Tensor]:
-        tau = optimise_power(old.direction.reception, old.tau, old.mu * link.amplifier_power, options)
+        slope = amplifier_curve(link, old.direction.radiated).slope(old.tau)
+        tau = optimise_power(old.direction.reception, old.tau, old.mu * slope, options)
         rho = torch.full_like(tau, options.rho)
         new, _ = optimise_direction(link, old._replace(tau=tau), rho, options.direction_tolerance, limit)
         w_old, w_new = (
-            x.direction.v * (x.tau[:, None] / link.dac_gain).sqrt()[..., None] for x in (old, new)
+            x.direction.v * (x.tau[:, None] / link.dac_gain).sqrt()[:, None, :, None] for x in (old, new)
         )
         return new, total_power(w_new - w_old) <= options.precoder_tolerance**2 * total_power(w_new)
 
@@ -91,10 +94,9 @@ def maximise_energy_efficiency(
         nonlocal outer
         old, history = state
         new, _ = iterate(alternate, link, old, limit)
-        count = smooth_count(link, new.direction.rows, torch.full_like(new.tau, options.rho))
-        mu = bits_per_joule(
-            user_rates(new.direction.reception, new.tau), consumed_power(link, count, new.tau)
-        )
+        count = smooth_count(link, new.direction.radiated, torch.full_like(new.tau, options.rho))
+        watts = power_curve(link, count, new.direction.radiated).watts(new.tau)
+        mu = bits_per_joule(user_rates(new.direction.reception, new.tau), watts)
         outer += 1
         history = torch.cat([history[:, :outer], mu[:, None].expand(-1, limit + 1 - outer)], dim=1)
         return (new._replace(mu=mu), history), (mu - old.mu).abs() <= options.mu_tolerance * mu
@@ -103,7 +105,7 @@ def maximise_energy_efficiency(
     mu = torch.full_like(tau, options.initial_mu)
     start = (first_iterate(link, tau, mu, v), mu[:, None].expand(-1, limit + 1))
     (last, history), converged = iterate(update_mu, link, start, limit)
-    u = select_antennas(link, last.direction, options.selection_threshold) * last.tau.sqrt()[:, None, None]
+    u = scale_power(select_antennas(link, last.direction, options.selection_threshold), last.tau)
     return Design(u, last.steps, converged), history
 
 

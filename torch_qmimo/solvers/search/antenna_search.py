@@ -9,15 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import circuit_power, reception_of
+from torch_qmimo.model.rates import true_reception
 from torch_qmimo.model.tensors import or_one
-from torch_qmimo.solvers.base import Design, Problem
+from torch_qmimo.model.watts import circuit_power
 from torch_qmimo.solvers.batching import choose, iterate, put, take
-from torch_qmimo.solvers.dinkelbach import maximise_sum_rate
-from torch_qmimo.solvers.fixed_set import Candidate, antenna_worth, least_loads, refine
-from torch_qmimo.solvers.power_step import MIN_TAU
-from torch_qmimo.solvers.single_link import best_single_link
-from torch_qmimo.solvers.uplink import MIN_LOAD, Uplink, couple, downlink_powers, dual_loads, unit_beams
+from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
+from torch_qmimo.solvers.problem import Design, Problem
+from torch_qmimo.solvers.search.fixed_set import Candidate, antenna_worth, least_loads, refine
+from torch_qmimo.solvers.steps.power import MIN_TAU
+from torch_qmimo.solvers.steps.single_link import best_single_link
+from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Uplink, couple, downlink_powers, dual_loads, unit_beams
 from torch_qmimo.solvers.wmmse import iterate_wmmse
 
 # The descent goes on until its EE has fallen to this share of the best.
@@ -74,10 +75,10 @@ class AntennaSearch(NamedTuple):
         best = better_of(
             best, refine(self.uplink, problem, best.active, best.loads, LONG_REFINEMENT, FINAL_TOLERANCE)
         )
-        beams = unit_beams(link, best.active, best.loads)
+        beams = unit_beams(link, best.active, best.loads[:, None])
         powers = downlink_powers(couple(link, beams), best.loads)
         powers = powers / powers.sum(-1, keepdim=True).clamp_min(1)
-        return Design(beams * powers.sqrt()[:, None], best.steps, converged)
+        return Design(beams * powers.sqrt()[:, None, None], best.steps, converged)
 
     def try_set(self, problem: Problem, active: Tensor, loads: Tensor) -> Candidate:
         return refine(self.uplink, problem, active, loads, self.effort.steps, self.effort.tolerance)
@@ -92,7 +93,9 @@ class AntennaSearch(NamedTuple):
     def start_from_floors(self, problem: Problem, best: Candidate) -> Candidate:
         """Starts again with users on their floors. Where one user's surplus drives up the power that the
         others need, that is a separate optimum."""
-        floored = problem.floors.user_rate.any(-1).nonzero()[:, 0]
+        if problem.goal.user_rate is None:
+            return best
+        floored = problem.goal.user_rate.any(-1).nonzero()[:, 0]
         if not len(floored):
             return best
         part, old = take((problem, best), floored)
@@ -107,7 +110,7 @@ class AntennaSearch(NamedTuple):
             if len(missed):
                 part, old = take((problem, best), missed)
                 v, steps, _ = solver(part.link, tolerance, limit)
-                loads = dual_loads(reception_of(part.link, v), torch.ones_like(old.score))
+                loads = dual_loads(true_reception(part.link, v), torch.ones_like(old.score))[:, 0]
                 new = refine(self.uplink, part, old.active, loads, LONG_REFINEMENT, self.effort.tolerance)
                 best = put(best, missed, better_of(old, new._replace(steps=new.steps + steps)))
         return best

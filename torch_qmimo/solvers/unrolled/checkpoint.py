@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torch_qmimo.files.atomic import atomic_path
-from torch_qmimo.solvers.controller import Controller
+from torch_qmimo.solvers.unrolled.controller import Controller
 
 FORMAT = "torch_qmimo.unrolled"
 VERSION = 1
@@ -16,7 +16,7 @@ MAX_BYTES = 64 * 2**20
 
 
 def default_checkpoint() -> Path:
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parents[2]
     # A wheel has the folder inside the package; a checkout has it beside the package.
     folder = package / "checkpoints"
     return (folder if folder.is_dir() else package.parent / "checkpoints") / "default.json"

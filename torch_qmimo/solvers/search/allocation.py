@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import LN2, Reception, interference_price, user_rates
+from torch_qmimo.model.goal import FLOOR_MARGIN, Goal, floor_score
+from torch_qmimo.model.rates import LN2, Reception, interference_price, rate_slope, user_rates
 from torch_qmimo.model.tensors import diagonal, matvec, off_diagonal, or_one, vecmat
-from torch_qmimo.solvers.base import FLOOR_MARGIN, Floors, floor_score
+from torch_qmimo.model.watts import PowerCurve
 from torch_qmimo.solvers.batching import choose
-from torch_qmimo.solvers.power_step import MIN_TAU, efficient_power_step, rate_slope, water_fill
-from torch_qmimo.solvers.uplink import MIN_LOAD, Coupling, uplink_interference
+from torch_qmimo.solvers.steps.power import MIN_TAU, efficient_power_step, water_fill
+from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, uplink_interference
 
 RESPONSES = 2
 POWER_STEPS = 2
@@ -38,11 +39,11 @@ class Spare(NamedTuple):
 
 
 def allocate(
-    coupling: Coupling, loads: Tensor, circuit: Tensor, amplifier: Tensor, floors: Floors
+    coupling: Coupling, loads: Tensor, circuit: Tensor, amplifier: Tensor, floors: Goal
 ) -> Allocation:
     """Improves `loads` for these beams."""
     sum_floor = floors.sum_rate * (1 + FLOOR_MARGIN)
-    if not floors.user_rate.any():
+    if floors.user_rate is None or not floors.user_rate.any():
         spare = Spare(
             coupling.signal, coupling.leakage.mT, circuit, amplifier, torch.zeros_like(circuit), sum_floor
         )
@@ -95,18 +96,22 @@ def _spend(spare: Spare, shares: Tensor, sum_floor: Tensor) -> tuple[Tensor, Ten
         shares = _keep_alive(_respond(spare, split / split.sum(-1, keepdim=True), tau))
         tau = shares.sum(-1).clamp(MIN_TAU, 1)
         split = shares / shares.sum(-1, keepdim=True)
-        reception = Reception(spare.signal * split, matvec(spare.leakage, split))
+        reception = Reception((spare.signal * split)[:, None], matvec(spare.leakage, split)[:, None])
         for _ in range(POWER_STEPS):
             tau = efficient_power_step(
-                reception, tau, spare.circuit, spare.amplifier, spare.floor, base_rate=spare.base_rate
+                reception,
+                tau,
+                PowerCurve(spare.circuit, spare.amplifier),
+                spare.floor,
+                base_value=spare.base_rate,
             )
     rate = spare.base_rate + user_rates(reception, tau).sum(-1)
-    return split * tau[:, None], floor_score(rate, spare.circuit + spare.amplifier * tau, sum_floor)
+    return split * tau[:, None], floor_score(rate, spare.circuit + spare.amplifier * tau, rate, sum_floor)
 
 
 def _respond(spare: Spare, split: Tensor, tau: Tensor) -> Tensor:
     """Water-filling in which each user also pays for the rate that it takes from the others."""
-    reception = Reception(spare.signal * split, matvec(spare.leakage, split))
+    reception = Reception((spare.signal * split)[:, None], matvec(spare.leakage, split)[:, None])
     shares = split * tau[:, None]
     cross, own = off_diagonal(spare.leakage), diagonal(spare.leakage)
     foreign = 1 + matvec(cross, shares)

@@ -11,18 +11,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link
-from torch_qmimo.solvers.base import Floors, Problem, Solution
-from torch_qmimo.solvers.controller import Weights
-from torch_qmimo.solvers.unrolled_finish import unroll
+from torch_qmimo.model.goal import Goal
+from torch_qmimo.model.link import Link, RealConverters
+from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.unrolled.controller import Weights
+from torch_qmimo.solvers.unrolled.finish import unroll
 
 DIFFERENTIABLE = [Solution._fields.index(name) for name in ("w", "rates", "power", "energy_efficiency")]
 
 
 def unroll_as_operator(problem: Problem, weights: Weights, safeguard: bool, gate_gradient: bool) -> Solution:
-    gain, *others = problem.link
-    inputs = [torch.view_as_real(gain), *others, *problem.floors, *weights]
-    w, *figures = _forward(inputs, safeguard, gate_gradient)
+    """An operator takes only a list of tensors, so their names go with them as text."""
+    link, goal = problem
+    parts = (link, goal, weights) if link.converters is None else (link, goal, weights, link.converters)
+    named = {
+        name: x for part in parts for name, x in zip(part._fields, part, strict=True) if isinstance(x, Tensor)
+    }
+    named["gain"] = torch.view_as_real(link.gain)
+    quantizer = "" if link.converters is None else link.converters.quantizer
+    w, *figures = _forward(list(named.values()), " ".join(named), quantizer, safeguard, gate_gradient)
     return Solution(torch.view_as_complex(w), *figures)
 
 
@@ -38,27 +46,38 @@ def _eager_dispatch() -> Iterator[None]:
         yield
 
 
-def _run(inputs: list[Tensor], safeguard: bool, gate_gradient: bool) -> list[Tensor]:
-    floors_at = len(Link._fields)
-    weights_at = floors_at + len(Floors._fields)
-    link = Link(torch.view_as_complex(inputs[0]), *inputs[1:floors_at])
-    problem = Problem(link, Floors(*inputs[floors_at:weights_at]))
-    w, *figures = unroll(problem, Weights(*inputs[weights_at:]), safeguard, gate_gradient, recompute=False)
+def _run(
+    inputs: list[Tensor], names: str, quantizer: str, safeguard: bool, gate_gradient: bool
+) -> list[Tensor]:
+    named: dict[str, Any] = dict(zip(names.split(), inputs, strict=True))
+    named["gain"] = torch.view_as_complex(named["gain"])
+    if quantizer:
+        named["converters"] = RealConverters(quantizer, named["dac_bits"], named["adc_bits"])
+
+    def rebuilt(kind: Any) -> Any:
+        return kind(**{name: named[name] for name in kind._fields if name in named})
+
+    problem = Problem(rebuilt(Link), rebuilt(Goal))
+    w, *figures = unroll(problem, rebuilt(Weights), safeguard, gate_gradient, recompute=False)
     return [x.contiguous() for x in (torch.view_as_real(w), *figures)]
 
 
 @torch.library.custom_op("torch_qmimo::unroll", mutates_args=())
-def _forward(inputs: list[Tensor], safeguard: bool, gate_gradient: bool) -> list[Tensor]:
+def _forward(
+    inputs: list[Tensor], names: str, quantizer: str, safeguard: bool, gate_gradient: bool
+) -> list[Tensor]:
     with _eager_dispatch(), torch.no_grad():
-        return _run(inputs, safeguard, gate_gradient=False)
+        return _run(inputs, names, quantizer, safeguard, gate_gradient=False)
 
 
 @_forward.register_fake
-def _forward_shapes(inputs: list[Tensor], safeguard: bool, gate_gradient: bool) -> list[Tensor]:
+def _forward_shapes(
+    inputs: list[Tensor], names: str, quantizer: str, safeguard: bool, gate_gradient: bool
+) -> list[Tensor]:
     new = inputs[0].new_empty
-    batch, users, antennas, _ = inputs[0].shape
+    batch, subcarriers, users, antennas, _ = inputs[0].shape
     solution = Solution(
-        w=new((batch, antennas, users, 2)),
+        w=new((batch, subcarriers, antennas, users, 2)),
         active=new((batch, antennas), dtype=torch.bool),
         rates=new((batch, users)),
         power=new((batch,)),
@@ -72,11 +91,16 @@ def _forward_shapes(inputs: list[Tensor], safeguard: bool, gate_gradient: bool) 
 
 @torch.library.custom_op("torch_qmimo::unroll_backward", mutates_args=())
 def _backward(
-    inputs: list[Tensor], gradients: list[Tensor], safeguard: bool, gate_gradient: bool
+    inputs: list[Tensor],
+    gradients: list[Tensor],
+    names: str,
+    quantizer: str,
+    safeguard: bool,
+    gate_gradient: bool,
 ) -> list[Tensor]:
     with _eager_dispatch(), torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in inputs]
-        outputs = _run(leaves, safeguard, gate_gradient)
+        outputs = _run(leaves, names, quantizer, safeguard, gate_gradient)
         found = torch.autograd.grad(
             [outputs[i] for i in DIFFERENTIABLE], leaves, gradients, materialize_grads=True
         )
@@ -85,7 +109,12 @@ def _backward(
 
 @_backward.register_fake
 def _backward_shapes(
-    inputs: list[Tensor], gradients: list[Tensor], safeguard: bool, gate_gradient: bool
+    inputs: list[Tensor],
+    gradients: list[Tensor],
+    names: str,
+    quantizer: str,
+    safeguard: bool,
+    gate_gradient: bool,
 ) -> list[Tensor]:
     return [x.new_empty(x.shape) for x in inputs]
 
@@ -95,12 +124,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     ctx.flags = inputs[1:]
 
 
-def _gradient(ctx: Any, gradients: list[Tensor]) -> tuple[list[Tensor], None, None]:
-    return (
-        _backward(list(ctx.saved_tensors), [gradients[index] for index in DIFFERENTIABLE], *ctx.flags),
-        None,
-        None,
-    )
+def _gradient(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:
+    found = _backward(list(ctx.saved_tensors), [gradients[index] for index in DIFFERENTIABLE], *ctx.flags)
+    return (found, *[None] * len(ctx.flags))
 
 
 _forward.register_autograd(_gradient, setup_context=_save)

@@ -1,0 +1,164 @@
+"""What reaches each user, the rates that follow, and how they move with power.
+
+Converters act on the time signal, so their noise is spread over the band. That is why DAC noise follows
+each antenna's mean power over the subcarriers, and ADC noise the mean of all that a user receives.
+`docs/model.md` has the equations.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.correlation import adc_colouring, dac_correlation
+from torch_qmimo.model.link import Link
+from torch_qmimo.model.tensors import (
+    abs2,
+    band_mean,
+    band_sum,
+    diagonal,
+    matvec,
+    off_diagonal,
+    row_power,
+    vecmat,
+)
+
+LN2 = math.log(2)
+SERVED_RATE = 0.1
+
+
+class Reception(NamedTuple):
+    """What reaches each user, `[..., S, K]`. Both parts grow in proportion to τ."""
+
+    signal: Tensor
+    leakage: Tensor  # other users' streams, the channel error, and the converters' noise
+
+    def sinr(self, tau: Tensor | None = None) -> Tensor:
+        return self.signal / (self.leakage + (1 if tau is None else 1 / tau[..., None, None]))
+
+
+def receive(link: Link, streams: Tensor, rows: Tensor, correlation: Tensor | None = None) -> Reception:
+    """From `streams = gain @ u` (user by stream) and `rows = row_power(u)`.
+
+    Without `correlation`, the DAC noise that real converters add beyond the AQNM's, this is the AQNM.
+    """
+    powers = abs2(streams)
+    return _through_converters(link, diagonal(powers), off_diagonal(powers).sum(-1), rows, correlation)
+
+
+def receive_by_stream(link: Link, u: Tensor) -> Reception:
+    """The AQNM's reception, split along a new first axis by the stream that causes it."""
+    powers = abs2(link.gain @ u)
+    foreign = off_diagonal(powers)
+    return _through_converters(link, *(x.movedim(-1, 0) for x in (powers - foreign, foreign, abs2(u))))
+
+
+def _through_converters(
+    link: Link, own: Tensor, foreign: Tensor, rows: Tensor, correlation: Tensor | None = None
+) -> Reception:
+    # Summed from its parts: the total minus the signal would cancel at high SINR.
+    foreign = foreign + matvec(link.distortion, band_mean(rows, keepdim=True))
+    if link.error is not None:
+        foreign = foreign + link.error[..., None, :] * (rows * link.dac_gain[..., None, :]).sum(
+            -1, keepdim=True
+        )
+    if correlation is not None:
+        foreign = (foreign + correlation).clamp_min(0)
+    beta = link.adc_distortion[..., None, :]
+    if link.subcarriers == 1:
+        return Reception((1 - beta) * own, foreign + beta * own)
+    return Reception((1 - beta) * own, (1 - beta) * foreign + beta * band_mean(foreign + own, keepdim=True))
+
+
+def single_antenna_reception(link: Link) -> Reception:
+    """For each user served alone from each antenna alone, `[..., K, N]`, at the band's mean gain."""
+    own, beta = abs2(link.gain).mean(-3), link.adc_distortion[..., None]
+    return Reception((1 - beta) * own, beta * own + noise_coupling(link).mean(-3))
+
+
+def true_reception(link: Link, u: Tensor) -> Reception:
+    """Under everything that the link describes, real converters included."""
+    return with_real_converters(link, link.gain @ u, row_power(u), dac_correlation(link, u))
+
+
+def with_real_converters(link: Link, streams: Tensor, rows: Tensor, correlation: Tensor | None) -> Reception:
+    reception = receive(link, streams, rows, correlation)
+    colouring = adc_colouring(link, reception.signal + reception.leakage)
+    return reception if colouring is None else reception._replace(leakage=reception.leakage + colouring)
+
+
+def user_rates(reception: Reception, tau: Tensor | None = None) -> Tensor:
+    """Bit/s/Hz for each user, `[..., K]`, with the precoder's power scaled by `tau`."""
+    return band_mean(rate_of(reception.sinr(tau)))
+
+
+def rate_of(sinr: Tensor) -> Tensor:
+    return torch.log1p(sinr) / LN2
+
+
+def sinr_for(rate: Tensor) -> Tensor:
+    return torch.expm1(LN2 * rate)
+
+
+class RateCurve(NamedTuple):
+    """Each user's rate R along τ, `[..., K]`."""
+
+    rate: Tensor
+    slope: Tensor  # τ·R′
+    bend: Tensor  # −τ²·R″
+
+
+def rate_curve(reception: Reception, tau: Tensor) -> RateCurve:
+    signal, leakage = (part * tau[..., None, None] for part in reception)
+    interference = 1 + leakage
+    total = interference + signal
+    slope = interference_price(signal, interference) / LN2
+    bend = slope * (leakage / interference + (signal + leakage) / total)
+    return RateCurve(*map(band_mean, (rate_of(signal / interference), slope, bend)))
+
+
+def rate_slope(reception: Reception, tau: Tensor) -> Tensor:
+    """The derivative of the sum rate in τ."""
+    scale = tau[..., None, None]
+    return band_sum(interference_price(reception.signal * scale, 1 + reception.leakage * scale)) / (LN2 * tau)
+
+
+def rate_change(reception: Reception, tau: Tensor, new_tau: Tensor) -> Tensor:
+    """The sum rate at `new_tau` minus that at `tau`, without cancellation for small steps."""
+    signal, leakage = reception
+    tau, new_tau = tau[..., None, None], new_tau[..., None, None]
+    return band_sum(
+        rate_of(signal / (1 + tau * (signal + leakage)) * (new_tau - tau) / (1 + new_tau * leakage))
+    )
+
+
+def interference_price(signal: Tensor, interference: Tensor) -> Tensor:
+    """The nats that a user loses for each further unit of interference: 1/I − 1/T, without cancellation."""
+    return signal / interference / (interference + signal)
+
+
+def spread_by_adcs(link: Link, prices: Tensor) -> Tensor:
+    """The loads `[..., S, K]`: what a unit of power at an ADC's input costs, given prices at its output."""
+    if link.subcarriers == 1:
+        return prices
+    beta = link.adc_distortion[..., None, :]
+    return (1 - beta) * prices + beta * band_mean(prices, keepdim=True)
+
+
+def noise_cost(link: Link, loads: Tensor) -> Tensor:
+    """What a unit of power on each antenna costs in DAC noise and channel error, `[..., S or 1, N]`.
+
+    With `spread_by_adcs`, this is the transpose of `receive`.
+    """
+    cost = band_mean(vecmat(loads, link.distortion), keepdim=True)
+    if link.error is None:
+        return cost
+    return cost + link.dac_gain[..., None, :] * matvec(loads, link.error)[..., None]
+
+
+def noise_coupling(link: Link) -> Tensor:
+    """DAC noise plus channel error at user k for a unit of power on antenna n, flat over the band."""
+    if link.error is None:
+        return link.distortion
+    return link.distortion + link.error[..., None, :, None] * link.dac_gain[..., None, None, :]

@@ -1,0 +1,5 @@
+"""The search over antennas and users against the true objective."""
+
+from torch_qmimo.solvers.search.modules import MaxEE
+
+__all__ = ["MaxEE"]

@@ -1,0 +1,1 @@
+"""The steps that the families of solvers share."""
