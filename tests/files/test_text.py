@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_qmimo.files import open_channels
+from torch_qmimo.files.bits import load_bits
 from torch_qmimo.files.formats import read_contents
 
 TABLE = np.array([[1 + 2j, -0.5j], [3.5, -1 - 1j]])
@@ -69,6 +70,52 @@ def test_labelled_rows_need_no_axes(read, h):
     assert_array_equal(read("\n".join(["antenna,a,b,c", *rows])), h[0])
 
 
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("delimiter", [",", ", ", ";", " ; ", "\t", "|"])
+@pytest.mark.parametrize("label", ["Ant {}", "Ant{}", "RF chain 1{}", "{}0 left", "#{}", "Panel 2 port {}"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_digits_in_labels_are_never_values(tmp_path, read, header, delimiter, label, order):
+    def table(names, values):
+        rows = [names] * header + [(label.format(i), value) for i, value in enumerate(values, 1)]
+        return "".join(delimiter.join(row[::order]) + "\n" for row in rows)
+
+    (tmp_path / "bits.csv").write_text(table(("antenna", "dac_bits"), "448"))
+    assert load_bits(tmp_path / "bits.csv", "dac_bits") == [4, 4, 8]
+    assert_array_equal(read(table(("name", "h"), ["1+2j", "3+1j"]), axes="nk"), [[1 + 2j, 3 + 1j]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name h\nA 1,5+2i\nB 2,5+1i\n",
+        "A 1,5+2,0i\nB 2,5+1,0i\n",
+        "Ant 1;1,5+2i\nAnt 2;2,5+1i\n",
+        "Room 1,22\t1,5+2i\nRoom 1,23\t2,5+1i\n",
+        'Ant 1,"1,5+2i"\nAnt 2,"2,5+1i"\n',
+        "name,h\nleft 1,1.5+2i\nright 1,2.5+1i\n",
+    ],
+)
+def test_decimal_marks_beside_labels(read, text):
+    assert_array_equal(read(text, axes="nk"), [[1.5 + 2j, 2.5 + 1j]])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,0+1j,1,-1\n1,-1,0-1j,0+1j\n", [[1, 1j, 1, -1], [1, -1, -1j, 1j]]),
+        ("1,0.6+0.8j,1j\n1,0.8-0.6j,-1j\n", [[1, 0.6 + 0.8j, 1j], [1, 0.8 - 0.6j, -1j]]),
+        ("2j;0,5;1\n3;-1,5;1j\n", [[2j, 0.5, 1], [3, -1.5, 1j]]),
+    ],
+)
+def test_a_real_column_of_a_complex_matrix(read, text, expected):
+    assert_array_equal(read(text, axes="kn"), expected)
+
+
+def test_a_count_that_could_be_channels_gets_a_warning(tmp_path):
+    (tmp_path / "h.csv").write_text("1,1j,1\n2,-1,1j\n")
+    assert "column 1 is taken as an index" in open_channels(tmp_path / "h.csv", axes="kn").warnings[0]
+
+
 def test_equal_blocks_get_a_warning(tmp_path):
     (tmp_path / "h.txt").write_text("1j 2j\n3j 4j\n# next\n1j 2j\n3j 4j\n")
     assert "2 blocks of 2 rows" in open_channels(tmp_path / "h.txt", axes="nk").warnings[0]
@@ -90,6 +137,12 @@ def test_equal_blocks_get_a_warning(tmp_path):
         ("ID,re,im\nA,1,2\nB,3,4\nTotal,4,6\n", "line 4 is a 'Total' row"),
         ("re,im,freq\n1,2,3.5\n", "column 3 .'freq'."),
         ("2.4,1+2i\n2.5,3+4i\n", "column 1 is real among complex"),
+        ("2400,1+2i,1\n2500,-1,1i\n", "column 1 is real among complex"),
+        ("0.1,1+2i,1\n0.2,-1,1i\n0.3,1,1\n", "column 1 is real among complex"),
+        ("1,5+2i\n3,5\n", "column 1 is real among complex"),
+        ("UE 7 1+2i\nUE 3 3+4i\n", "column 2 is real among complex"),
+        ("A 1,5+2i\nB 2,5+1i\n", "may end a label or mark decimals"),
+        ("Ant 1,1+2i\nAnt 2,\nAnt 3,3+1i\n", "line 2 has no value"),
         ("amp,phase\n1,90\n", "--polar deg"),
         ("re;im\n1,5;2.5\n", "different decimal marks"),
         ("re\tim\n1,234\t12\n", "decimals or thousands"),
@@ -123,7 +176,7 @@ def random_table(rng):
     mark = "." if delimiter == "," else rng.choice(".,")
     rows = [[cell.replace(".", mark) for z in map(complex, row) for cell in spell(z)] for row in values]
     header = [f"{name}_{i}" for i in range(shape[1]) for name in names]
-    if label := rng.choice([None, "{}", "E{:02}"]):
+    if label := rng.choice([None, "{}", "E{:02}", *["Ant {}", "row 12 seat 1{}"] * (delimiter != " ")]):
         header, rows = ["ID", *header], [[label.format(i), *row] for i, row in enumerate(rows)]
     above = rng.choice([[], ["Channel sounding, hall 3"], ["# exported 2024-05-01", ""]])
     if len(names) == 2 or rng.random() < 0.5:
@@ -158,7 +211,7 @@ def test_fuzz_a_spoiled_value_is_never_dropped_silently(tmp_path):
         rng = random.Random(seed)
         _, above, rows, delimiter = random_table(rng)
         row = rng.choice(rows)
-        column = rng.choice([i for i, cell in enumerate(row) if len(cell) > 5])
+        column = rng.choice([i for i, cell in enumerate(row) if len(cell) > 5 and " " not in cell])
         at = rng.randrange(len(row[column]))
         row[column] = row[column][:at] + rng.choice("x?*/") * 2 + row[column][at:]
         with pytest.raises(ValueError, match="line"):

@@ -1,10 +1,7 @@
-"""Turns the bytes of a text file into rows of cells, and a cell into a number."""
+"""Turns the bytes of a text file into text, and a cell into a number."""
 
 import codecs
-import csv
 import re
-from itertools import pairwise
-from typing import NamedTuple
 
 _UNSIGNED = r"(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?|nan)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.I | re.A)
@@ -24,12 +21,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    is_comment: bool
 
 
 def parse_number(cell: str) -> float | complex | None:
@@ -52,6 +43,13 @@ def parse_number(cell: str) -> float | complex | None:
     return complex(_real(match["real"] or "0"), imaginary)
 
 
+def may_be_one_number(first: str, second: str) -> bool:
+    """Whether two cells are a real part and a signed imaginary part."""
+    return bool(
+        second[-1:] in "ij" and re.fullmatch(rf"[+-]{_UNSIGNED}[ij]", second) and _REAL.fullmatch(first)
+    )
+
+
 def _real(text: str) -> float:
     return float(text.lower().replace(",", ".").replace("d", "e"))
 
@@ -69,50 +67,3 @@ def decode(data: bytes) -> str:
     if re.search(r"[\0-\x08\x0e-\x1f]", text):
         raise ValueError("it is damaged, or neither text nor .npy, .npz, .mat, HDF5 or .pt")
     return text
-
-
-def split_rows(text: str) -> list[Row]:
-    """Every line that is not blank, with the delimiter that makes the most of it numbers."""
-    lines = [(n, line) for n, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()]
-    data = [line for _, line in lines if not _is_comment(line)]
-    sample = data[:20] + data[20 :: len(data) // 20 + 1]
-    delimiters = [mark for mark in "\t;,|" if any(mark in line for line in sample)] + [" "]
-    delimiter = max(delimiters, key=lambda mark: sum(_digits_in_numbers(line, mark) for line in sample))
-    rows = []
-    for number, line in lines:
-        comment = _is_comment(line)
-        cells = _split(line.lstrip(" #%") if comment and line.lstrip()[1:2] != delimiter else line, delimiter)
-        if comment and delimiter == " " and cells[0] in ("#", "%"):
-            del cells[0]
-        if delimiter == " " and not comment:
-            _check_spacing(number, cells)
-        if any(cells):
-            rows.append(Row(number, cells, comment))
-    return rows
-
-
-def _is_comment(line: str) -> bool:
-    # "#N/A" and "#DIV/0!" are a spreadsheet's errors, and "#12" is a label.
-    return bool(re.match(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|\d))", line))
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = re.sub(r"(?<=[\d.]) ([+-]) (?=[\d.])", r"\1", " ".join(line.split()))
-    cells = line.split(delimiter)
-    if '"' in line and len(line) < csv.field_size_limit():
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("\"'").strip() for cell in cells]
-
-
-def _digits_in_numbers(line: str, delimiter: str) -> int:
-    numbers = [cell for cell in _split(line[:2000], delimiter) if parse_number(cell) is not None]
-    return sum(map(str.isalnum, "".join(numbers)))
-
-
-def _check_spacing(line: int, cells: list[str]) -> None:
-    for before, cell in pairwise(cells):
-        if cell[-1:] in "ij" and re.fullmatch(rf"[+-]{_UNSIGNED}[ij]", cell) and _REAL.fullmatch(before):
-            raise ValueError(
-                f"line {line}: '{before} {cell}' may be one number or two; separate values with commas"
-            )

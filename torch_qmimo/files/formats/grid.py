@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.files.formats.cells import Row, parse_number
+from torch_qmimo.files.formats.cells import parse_number
+from torch_qmimo.files.formats.rows import Row
 from torch_qmimo.files.parts import unit_of
 
 _STARTS_AS_NUMBER = re.compile(r"[(\[{=$ +-]*(\d*[.,]\d|\d+ *[+-].*[ij])")

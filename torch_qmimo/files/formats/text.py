@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from torch_qmimo.files.arrays import Contents, StoredArray, format_some
-from torch_qmimo.files.formats.cells import decode, parse_number, split_rows
+from torch_qmimo.files.formats.cells import decode, parse_number
 from torch_qmimo.files.formats.grid import Column, find_columns
+from torch_qmimo.files.formats.rows import split_rows
 from torch_qmimo.files.limits import MAX_TEXT_BYTES
 from torch_qmimo.files.parts import cartesian_pairs, combine, name_words, polar_pairs, unit_of
 
@@ -39,6 +40,8 @@ def read(path: Path, polar: str | None) -> Contents:
         raise ValueError("it has only labels and indices, and no numbers to read")
     if labels:
         contents.notes.append(f"taken as labels: {format_some(labels)}")
+    if labels and labels[0].name is None and labels[0].counts and _omits_zero_parts(values):
+        contents.warnings.append(f"{labels[0]} is taken as an index; if it is channels, write them as 1+0i")
     table, axes = _arrange(_table(values, polar, contents), labels)
     contents.arrays["table"] = StoredArray(table.shape, table.dtype, table.__getitem__, axes)
     return contents
@@ -75,9 +78,7 @@ def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.n
     """The values, one row to a line; complex if the cells or the header make them so."""
     table = np.stack([column.values for column in columns if column.values is not None], axis=1)
     if np.iscomplexobj(table):
-        real = [c for c in columns if c.values is not None and np.isrealobj(c.values) and c.values.any()]
-        if real and len(table) > 1:
-            raise ValueError(f"{real[0]} is real among complex ones; remove it, or write its values as 1+0i")
+        _question_real_columns(columns, table, contents)
         return table
     names = [column.name or "" for column in columns]
     cartesian = cartesian_pairs(names)
@@ -101,6 +102,31 @@ def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.n
     contents.polar = True
     contents.notes.append(f"columns paired as amplitude{' in dB' * bool(in_db.any())} and phase in {unit}")
     return combine(first, second, unit)
+
+
+def _question_real_columns(columns: list[Column], table: np.ndarray, contents: Contents) -> None:
+    """Among complex columns, a real one may be channels, or it may be frequencies, times or IDs."""
+    is_real = np.array([np.isrealobj(column.values) for column in columns])
+    doubtful = np.flatnonzero(is_real & table.any(axis=0)) if len(table) > 1 else []
+    sizes = np.abs(table)
+    for i in doubtful:
+        steps = np.diff(table[:, i].real)
+        runs_on = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
+        blends_in = not runs_on and np.nanmax(sizes[:, i]) <= 2 * np.nanmax(sizes[:, ~is_real])
+        # Steering vectors have one modulus, and are real on the antenna that phases are measured from.
+        is_channel = np.allclose(sizes, sizes[0, i], 0.01, 0) or (blends_in and _omits_zero_parts(columns))
+        lines = zip(*(column.cells for column in columns), strict=True)
+        if not is_channel or all(parse_number(",".join(cells)) is not None for cells in lines):
+            raise ValueError(
+                f"{columns[i]} is real among complex ones; remove it, or write its values as 1+0i"
+            )
+        contents.notes.append(f"{columns[i]} is real, and taken as channels")
+
+
+def _omits_zero_parts(columns: list[Column]) -> bool:
+    """Whether complex columns write a real value as 1 rather than 1+0i."""
+    cells = (cell for column in columns if np.iscomplexobj(column.values) for cell in column.cells)
+    return any(isinstance(value := parse_number(cell), float) and abs(value) > 0 for cell in cells)
 
 
 def _phase_unit(names: list[str], phases: np.ndarray) -> str:

@@ -1,0 +1,118 @@
+"""Finds a text file's delimiter, and cuts its lines into cells."""
+
+import csv
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from torch_qmimo.files.formats.cells import may_be_one_number, parse_number
+
+# From the mark that is least likely to be inside a number or a label to the most likely.
+_DELIMITERS = "\t;|, "
+_SAMPLED_CHARACTERS = 2000
+_WORD_OR_TIME = re.compile(r"[^\W\d]|#|\d+:\d|\d+[-/]\d+[-/]\d")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+def split_rows(text: str) -> list[Row]:
+    """Every line that is not blank."""
+    lines = [(n, line) for n, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()]
+    data = [line for _, line in lines if not _is_comment(line)]
+    sample = data[:20] + data[20 :: len(data) // 20 + 1]
+    delimiter = _find_delimiter([line[:_SAMPLED_CHARACTERS] for line in sample])
+    rows = []
+    for number, line in lines:
+        comment = _is_comment(line)
+        cells = _split(line.lstrip(" #%") if comment and line.lstrip()[1:2] != delimiter else line, delimiter)
+        if comment and delimiter == " " and cells[0] in ("#", "%"):
+            del cells[0]
+        if delimiter == " " and not comment:
+            _check_spacing(number, cells)
+        if any(cells):
+            rows.append(Row(number, cells, comment))
+    return rows
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The mark that makes the most of the lines numbers, unless it does so by cutting labels apart."""
+    marks = [mark for mark in _DELIMITERS if mark == " " or any(mark in line for line in lines)]
+    greediest = max(marks, key=lambda mark: sum(_digits_in_numbers(line, mark) for line in lines))
+    for mark in marks[: marks.index(greediest)]:
+        table = [line for line in lines if _numbers(line, mark) and _splits_cleanly(line, mark)]
+        spoiled = [line for line in lines if _numbers(line, greediest) and not _splits_cleanly(line, mark)]
+        if len(table) > len(spoiled):
+            return _comma_or_space(lines, table) if (mark, greediest) == (",", " ") else mark
+    return greediest
+
+
+def _comma_or_space(lines: list[str], table: list[str]) -> str:
+    """`Ant 1,4` is the label `Ant 1` and 4, or the label `Ant` and 1.4."""
+    numbers = [cell for line in table for cell in _numbers(line, " ")]
+    decimals = [cell for cell in numbers if re.search(r"\d,\d", cell) and "." not in cell]
+    if len(decimals) < sum("," in cell for line in table for cell in _split(line, " ")):
+        return ","
+    above = lines[: lines.index(table[0])]
+    named = [mark for mark in ", " if above and len(_split(above[-1], mark)) == len(_split(table[0], mark))]
+    if len(named) == 1:
+        return named[0]
+    # Labels tell rows apart, which a word that is the same on every row does not.
+    first_words = {tuple(_labels(line, " ")) for line in table}
+    whole_labels = {tuple(_labels(line, ",")) for line in table}
+    if len(first_words) == 1 and (named or 1 < len(whole_labels) == len(table)):
+        return ","
+    raise ValueError(
+        f"in the line {table[0].strip()[:40]!r}, the comma may end a label or mark decimals; "
+        "add a header line, or separate the cells with semicolons"
+    )
+
+
+def _is_comment(line: str) -> bool:
+    # "#N/A" and "#DIV/0!" are a spreadsheet's errors, and "#12" is a label.
+    return bool(re.match(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|\d))", line))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = re.sub(r"(?<=[\d.]) ([+-]) (?=[\d.])", r"\1", " ".join(line.split()))
+    cells = line.split(delimiter)
+    if '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip().strip("\"'").strip() for cell in cells]
+
+
+def _numbers(line: str, delimiter: str) -> list[str]:
+    return [cell for cell in _split(line, delimiter) if parse_number(cell) is not None]
+
+
+def _labels(line: str, delimiter: str) -> list[str]:
+    return [cell for cell in _split(line, delimiter) if cell and parse_number(cell) is None]
+
+
+def _digits_in_numbers(line: str, delimiter: str) -> int:
+    return sum(map(str.isalnum, "".join(_numbers(line, delimiter))))
+
+
+def _splits_cleanly(line: str, delimiter: str) -> bool:
+    """Whether the line has several cells, and none of them is values that were left joined."""
+    return len(_split(line, delimiter)) > 1 and all(_is_name(label) for label in _labels(line, delimiter))
+
+
+def _is_name(label: str) -> bool:
+    """Words, which may have whole numbers among them: `Ant 1`, `row 2 seat 14`."""
+    words = re.split(r"[\s,]+", label)
+    others = [word for word in words if not word.isdigit()]
+    has_text = any(_WORD_OR_TIME.match(word) for word in others)
+    return has_text and all(parse_number(word) is None for word in others)
+
+
+def _check_spacing(line: int, cells: list[str]) -> None:
+    for before, cell in pairwise(cells):
+        if may_be_one_number(before, cell):
+            raise ValueError(
+                f"line {line}: '{before} {cell}' may be one number or two; separate values with commas"
+            )
