@@ -213,3 +213,37 @@ def test_options_that_do_not_fit(tmp_path, h, options, message):
     np.save(tmp_path / "h.npy", h)
     with pytest.raises(ValueError, match=message):
         load_channels(tmp_path / "h.npy", **options)
+
+
+def test_matlab_objects_beside_the_channels_are_named_and_passed_over():
+    # Written by mat-io: a string, a datetime, a table, a map, and a struct that holds a string.
+    path = MATLAB_V73.with_name("matlab_objects.mat")
+    assert_array_equal(load_channels(path, axes="bkn"), COUNTING)
+    for key, kind in [("title", "string"), ("when", "datetime"), ("results", "table"), ("lookup", "Map")]:
+        with pytest.raises(ValueError, match=f"holds a MATLAB .*{kind}"):
+            load_channels(path, key=key)
+
+
+@pytest.mark.parametrize("size", [512, 4096, 2**17])
+def test_hdf5_after_a_user_block(tmp_path, h, size):
+    with h5py.File(tmp_path / "h.h5", "w", userblock_size=size) as file:
+        file["H"] = h
+    with (tmp_path / "h.h5").open("r+b") as file:
+        file.write(b"<html> A description of the campaign")
+    assert_array_equal(load_channels(tmp_path / "h.h5", axes="bkn"), h)
+
+
+def test_hdf5_links_are_second_names_and_never_leave_the_file(tmp_path, h):
+    save_hdf5(tmp_path / "other.h5", H=h)
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file["runs/7/H"] = h
+        file["twin"], file["runs/root"] = file["runs/7/H"], file
+        file["outside"] = h5py.ExternalLink(tmp_path / "other.h5", "/H")
+        links = {"H": "/runs/7/H", "runs/last": "7", "chain": "runs/last/H"}
+        for name, target in (links | {"loop": "/loop", "gone": "/runs/8", "out": "/outside"}).items():
+            file[name] = h5py.SoftLink(target)
+    for key in (None, "H", "/runs/last/H", "chain", "twin", "runs/root/H"):
+        assert_array_equal(load_channels(tmp_path / "h.h5", key=key, axes="bkn"), h)
+    for key, message in [("loop", "a loop"), ("gone", "no array 'runs/8'"), ("out", "another file")]:
+        with pytest.raises(ValueError, match=message):
+            load_channels(tmp_path / "h.h5", key=key, axes="bkn")

@@ -46,9 +46,10 @@ def _listing(contents: Contents) -> list[str]:
         for name, array in list(arrays.items())[:_MOST_LISTED]
     }
     rows |= {name: f"not read: {what}" for name, what in list(contents.unreadable.items())[:_MOST_LISTED]}
+    rows |= {name: f"a link to /{to}" for name, to in list(contents.links.items())[:_MOST_LISTED]}
     width = max(map(len, rows), default=0)
     lines = [f"  {name:<{width}}  {text}" for name, text in rows.items()]
-    if left_out := len(arrays) + len(contents.unreadable) - len(rows):
+    if left_out := len(arrays) + len(contents.unreadable) + len(contents.links) - len(rows):
         lines.append(f"  and {left_out:,} more")
     return lines + [f"  {note}" for note in contents.notes + contents.warnings]
 

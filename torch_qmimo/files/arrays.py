@@ -59,6 +59,7 @@ class Contents:
     format: str
     arrays: Arrays = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)  # each name, and what it is instead
+    links: dict[str, str] = field(default_factory=dict)  # second names, and what they stand for
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     polar: bool = False  # amplitude and phase columns were found and combined

@@ -5,6 +5,8 @@ import shlex
 from torch_qmimo.files.arrays import Arrays, Contents, StoredArray, format_some
 from torch_qmimo.files.parts import cartesian_pairs, join, name_words
 
+_MOST_LINKS = 32
+
 
 def listed_arrays(contents: Contents) -> Arrays:
     """The arrays as a user thinks of them: cells of one size stacked, real and imaginary parts joined."""
@@ -30,10 +32,10 @@ def choose_key(contents: Contents, key: str | None) -> list[str]:
     """The name of the array, or the names of its two parts."""
     if key is None:
         key = _only_candidate(contents)
-    key = key.strip().removeprefix("/")
+    key = _follow_links(contents, key)
     if key in contents.arrays:
         return [key]
-    names = [name.strip().removeprefix("/") for name in key.split(",")]
+    names = [_follow_links(contents, name) for name in key.split(",")]
     if len(names) == 2 and all(name in contents.arrays for name in names):
         return names
     if key in contents.unreadable:
@@ -46,6 +48,17 @@ def choose_key(contents: Contents, key: str | None) -> list[str]:
     inside = {n: a for n, a in arrays.items() if n.startswith(tuple(key + mark for mark in "{([./"))}
     problem = f"{key!r} is a container" if inside else f"it has no array {key!r}"
     raise ValueError(f"{problem}; choose with --key among {_describe(inside or arrays) or 'none'}")
+
+
+def _follow_links(contents: Contents, key: str) -> str:
+    """By name alone, so that no link can lead out of the file."""
+    name = key.strip().removeprefix("/")
+    for _ in range(_MOST_LINKS):
+        link = next((link for link in contents.links if f"{name}/".startswith(f"{link}/")), None)
+        if link is None:
+            return name
+        name = (contents.links[link] + name.removeprefix(link)).removeprefix("/")
+    raise ValueError(f"the links from {key!r} form a loop")
 
 
 def is_result(contents: Contents) -> bool:

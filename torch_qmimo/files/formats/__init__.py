@@ -61,7 +61,7 @@ def _recognise(path: Path) -> str:
         return "npy"
     if head.startswith(b"PK") and head[2:4] in (b"\x03\x04", b"\x05\x06"):
         return _recognise_archive(path)
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+    if _has_hdf5_signature(path):
         return "hdf5"
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (suffix == ".mat" and 0 in head[:4]):
         return "mat5"
@@ -75,6 +75,16 @@ def _recognise(path: Path) -> str:
     if suffix in _BINARY_SUFFIXES:
         raise ValueError(f"it is damaged or truncated: it does not begin as a {suffix} file does")
     return "text"
+
+
+def _has_hdf5_signature(path: Path) -> bool:
+    """It comes after a user block of 0, 512, 1024, 2048, ... bytes."""
+    with path.open("rb") as file:
+        for offset in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
 
 
 def _recognise_archive(path: Path) -> str:

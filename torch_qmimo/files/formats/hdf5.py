@@ -1,5 +1,6 @@
 """HDF5, and MATLAB v7.3, which is HDF5 with reversed axes. Both are read slice by slice."""
 
+import posixpath
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -30,10 +31,21 @@ def read(path: Path) -> Contents:
         walker = _MatlabWalker(file)
         for name, node in _children(file).items():
             add(name, walker.walk(node))
-    else:
-        file.visititems(
-            lambda name, node: add(name, _dataset(node)) if isinstance(node, h5py.Dataset) else None
-        )
+        return contents
+    first_names: dict[Any, str] = {file: ""}
+
+    def visit(name: str, link: Any) -> None:
+        if isinstance(link, h5py.SoftLink):
+            target = posixpath.join("/", posixpath.dirname(name), link.path)
+            contents.links[name] = posixpath.normpath(target).lstrip("/")
+        elif not isinstance(link, h5py.HardLink):
+            contents.unreadable[name] = "a link to another file, which is not followed"
+        elif (first_name := first_names.setdefault(node := file[name], name)) != name:
+            contents.links[name] = first_name
+        elif isinstance(node, h5py.Dataset):
+            add(name, _dataset(node))
+
+    file.visititems_links(visit)
     return contents
 
 
