@@ -1,11 +1,14 @@
 """Parses the command line and turns expected failures into one line and a non-zero exit."""
 
 import argparse
+import re
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
+
+from torch_qmimo.cli.abbreviations import spell_out
 
 # Each name is a module of this package with `add_arguments(parser)` and `run(args)`.
 COMMANDS = {
@@ -18,6 +21,8 @@ COMMANDS = {
     "sweep": "run a study described in YAML",
     "reproduce": "redraw the paper's eight figures",
 }
+# torch has no exception of its own for the CPU's memory.
+_OUT_OF_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|bad_alloc", re.I)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:
             command = import_module(f"torch_qmimo.cli.{name}")
             command.add_arguments(subparser)
+            words[1:], warnings = spell_out(name, subparser, words[1:])
+            for warning in warnings:
+                print(f"warning: {warning}", file=sys.stderr)
     args, unknown = parser.parse_known_args(words)
     if "overrides" in args:
         args.overrides = unknown
@@ -45,7 +53,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         print(f"qmimo {args.command}: error: {error}", file=sys.stderr)
         return 1
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        print(f"qmimo {args.command}: error: {_describe_shortage(error)}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print(f"qmimo {args.command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _describe_shortage(error: Exception) -> str:
+    asked = re.search(r"allocate ([\d.]+ \w+)", str(error))
+    size = f" when asking for {asked[1]}" if asked else ""
+    return f"out of memory{size}; free some, or use fewer samples, subcarriers, users or antennas"
