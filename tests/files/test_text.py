@@ -143,6 +143,8 @@ def test_equal_blocks_get_a_warning(tmp_path):
         ("UE 7 1+2i\nUE 3 3+4i\n", "column 2 is real among complex"),
         ("A 1,5+2i\nB 2,5+1i\n", "may end a label or mark decimals"),
         ("Ant 1,1+2i\nAnt 2,\nAnt 3,3+1i\n", "line 2 has no value"),
+        ("name,h\nAnt 1,\nAnt 2,1i\nAnt 3,3+1i\n", "line 2 has no value"),
+        ("name,h\nAnt 1,1i\nAnt 2,2i\nAnt 3,broken\n", "line 4, column 2"),
         ("amp,phase\n1,90\n", "--polar deg"),
         ("re;im\n1,5;2.5\n", "different decimal marks"),
         ("re\tim\n1,234\t12\n", "decimals or thousands"),

@@ -29,6 +29,10 @@ class Column(NamedTuple):
         return f"column {self.position}" + (f" ({self.name!r})" if self.name else "")
 
     @property
+    def is_complex(self) -> bool:
+        return self.values is not None and np.iscomplexobj(self.values)
+
+    @property
     def counts(self) -> bool:
         """Whether it holds 0, 1, 2, ... or 1, 2, 3, ..., written as whole numbers."""
         return _counts(self.cells)
@@ -49,7 +53,7 @@ def find_columns(rows: list[Row]) -> tuple[list[Column], list[str]]:
         first += 1
     body = parsed[first : last + 1]
     for row, values in parsed[: inside[0]] + parsed[last + 1 :]:
-        if _resembles_data(row, values, pattern):
+        if _resembles_data(row, values, pattern) or _is_labelled_alike(row, body[0][0], pattern):
             _check_complete(row, values, pattern)
     for row, values in body:
         _check_complete(row, values, pattern)
@@ -95,6 +99,13 @@ def _resembles_data(row: Row, values: list[float | complex | None], pattern: tup
         or any(isinstance(value, complex) for value in values)
         or any(_is_spoiled_value(row.cells[i]) for i in pattern if len(row.cells) > pattern[-1])
     )
+
+
+def _is_labelled_alike(row: Row, inside: Row, pattern: tuple[int, ...]) -> bool:
+    """`Ant 1` above `Ant 2` is a row of the table, whatever became of its values."""
+    labels = [pair for i, pair in enumerate(zip(row.cells, inside.cells, strict=False)) if i not in pattern]
+    forms = [[re.sub(r"\d+", "0", label) for label in pair] for pair in labels]
+    return len(row.cells) > pattern[-1] and any("0" in own and own == other for own, other in forms)
 
 
 def _is_spoiled_value(cell: str) -> bool:
