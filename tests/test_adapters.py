@@ -52,6 +52,37 @@ def test_a_sionna_link_delivers_the_bits_at_the_predicted_sinr(phy, h_ofdm):
     assert_close(torch.log2(1 + sinr)[0, 0].T, out.rates[0, 0], atol=0.25, rtol=0)
 
 
+def test_a_wideband_sionna_link_delivers_the_watts_and_the_rates(phy, h_ofdm):
+    phy.config.seed = 0
+    # Subcarriers of unequal strength, so that they get unequal power.
+    h_ofdm = h_ofdm[..., :1, :] * torch.linspace(0.2, 1, 16)
+    h, power = from_sionna(h_ofdm), torch.tensor([[2.0], [0.5]])
+    out = qm.QZF(qm.System(IDEAL, IDEAL, max_power=power, noise_power=0.1, wideband=True))(h)
+    symbols = phy.utils.complex_normal([2, 1, 4, 2000, 16])
+    x = precode_sionna(symbols, out.w, power, wideband=True)
+    y = phy.channel.ApplyOFDMChannel()(x, h_ofdm, 0.1 / 16).flatten(1, 2)
+
+    assert_close(x.abs().square().mean(3).sum((2, 3)), power, rtol=0.02, atol=0)
+    watts = to_sionna(out.w, power, wideband=True)[1]
+    assert_close(x.abs().square().mean(3).sum(2), watts.sum(-1), rtol=0.1, atol=0)
+    gain = (y * symbols[:, 0].conj()).mean(2, keepdim=True) / symbols[:, 0].abs().square().mean(
+        2, keepdim=True
+    )
+    sinr = gain.abs().square() / (y - gain * symbols[:, 0]).abs().square().mean(2, keepdim=True)
+    assert_close(torch.log2(1 + sinr).mean((2, 3)), out.rates[:, 0], rtol=0.02, atol=0)
+
+
+def test_arrays_ray_traced_channels_and_uplinks_give_the_same_downlink(h_ofdm):
+    expected = torch.einsum("bratnys->bysran", h_ofdm).flatten(3, 4)
+    frozen = h_ofdm.numpy().astype(">c8")
+    frozen.flags.writeable = False
+    uplink = torch.einsum("bratnys->btnrays", h_ofdm)
+    for h in (from_sionna(h_ofdm), from_sionna(frozen), from_sionna(uplink, uplink=True)):
+        assert torch.equal(h, expected)
+    for h in (from_sionna((frozen[1].real, frozen[1].imag)), from_sionna(uplink[1].numpy(), uplink=True)):
+        assert torch.equal(h, expected[1])
+
+
 def test_an_unserved_user_has_a_zero_direction_and_finite_gradients():
     w = torch.tensor([[0.6, 0], [0.8j, 0]], requires_grad=True)
     directions, watts = to_sionna(w, 3.0)
@@ -63,9 +94,13 @@ def test_an_unserved_user_has_a_zero_direction_and_finite_gradients():
 
 def test_wrong_sionna_shapes_are_named(h_ofdm):
     with pytest.raises(ValueError, match="rx_ant"):
-        from_sionna(h_ofdm[0])
+        from_sionna(h_ofdm[0, 0])
     with pytest.raises(ValueError, match="2 transmitters"):
         from_sionna(h_ofdm.transpose(2, 3))
+    with pytest.raises(ValueError, match=r"2 receivers.*leave out uplink"):
+        from_sionna(h_ofdm, uplink=True)
+    with pytest.raises(ValueError, match="array of complex numbers, got str"):
+        from_sionna("h.npy")
     with pytest.raises(ValueError, match="symbols must be"):
         precode_sionna(h_ofdm[:, 0, :, 0], from_sionna(h_ofdm).mT)
 

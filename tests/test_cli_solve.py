@@ -63,6 +63,41 @@ def test_solve_gives_what_the_library_gives(qmimo, h):
         assert f"{mean.mean():.4g}" in said
 
 
+@pytest.mark.parametrize("out", ["r.npz", "r.mat", "r.csv"])
+def test_a_band_of_grouped_positions_gives_what_the_library_gives(qmimo, out):
+    stored = random_channels(8, 4, 3)
+    stored[5], stored[:, :, 1] = 0, 0
+    np.save("h.npy", stored)
+    said = qmimo(f"{SOLVE} --axes pnf --users 2 --seed 5 --out {out}")
+    assert "3 samples, 3 subcarriers, 2 users, 4 antennas" in said
+    result = qm.load_result(out)
+    h = torch.tensor(stored[result["positions"]]).permute(0, 3, 1, 2)
+    noise = h.abs().square().mean().item() / 10
+    expected = qm.QRZF(qm.System(4, 8, noise_power=noise, wideband=True))(h)
+    for name in {*expected._fields} - ({"w", "active"} if out == "r.csv" else set()):
+        assert_allclose(result[name], getattr(expected, name).numpy(), rtol=1e-9, strict=True)
+    again = {name: result[name] for name in ("key", "axes", "users", "seed")}
+    assert torch.equal(qm.load_channels(result["channel_file"], **again), h)
+
+
+def test_nan_on_one_subcarrier_skips_its_band(qmimo):
+    h = random_channels(3, 5, 2, 4)
+    h[1, 4, 0, 0] = np.nan
+    np.save("h.npy", h)
+    assert "mean of 2" in qmimo(f"{SOLVE} --axes bfkn --skip-nan")
+    result = qm.load_result("r.npz")
+    assert (result["skipped"].tolist(), result["w"].shape) == ([False, True, False], (3, 5, 4, 2))
+
+
+@pytest.mark.parametrize("command", ["compare", "frontier", "simulate", "sweep"])
+@pytest.mark.parametrize("axes", ["fkn", "pkn"])
+def test_other_commands_refuse_bands_and_positions(qmimo, tmp_path, command, axes):
+    study = f"format_version: 1\nmethods: [qrzf]\nchannels: {{path: h.npy, axes: {axes}}}"
+    (tmp_path / "study.yaml").write_text(study)
+    words = "study.yaml" if command == "sweep" else f"h.npy --axes {axes} --dac-bits 4 --adc-bits 8"
+    assert "read only by `qmimo solve`" in qmimo(f"{command} {words} --out out", 1)
+
+
 def test_the_defaults_are_the_papers(qmimo, h):
     np.save("h.npy", 1e-5 * h[0].astype("complex64"))
     assert "implausible" not in qmimo("solve h.npy --dac-bits 4 --adc-bits 8 --out r.npz")
@@ -102,7 +137,8 @@ def test_nan_samples_keep_their_places_and_zero_users_are_counted(qmimo, h):
 def test_bits_from_a_file(qmimo, tmp_path, text):
     np.savez("bits.npz", dac_bits=[1, 2, 3, 4], adc_bits=[5, 6])
     (tmp_path / "bits.csv").write_text(text or "")
-    qmimo(f"{SOLVE} --dac-bits {'bits.csv' if text else 'bits.npz'} --adc-bits bits.npz")
+    said = qmimo(f"{SOLVE} --dac-bits {'bits.csv' if text else 'bits.npz'} --adc-bits bits.npz")
+    assert "DAC bits 1, 2, 3, 4; ADC bits 5, 6" in said
     result = qm.load_result("r.npz")
     assert (result["dac_bits"].tolist(), result["adc_bits"].tolist()) == ([1, 2, 3, 4], [5, 6])
 
@@ -159,15 +195,16 @@ def test_a_run_that_dies_leaves_the_earlier_result(qmimo, tmp_path, monkeypatch,
 
 def test_two_processes_give_the_result_of_one(qmimo, monkeypatch):
     monkeypatch.setattr(channels, "_CHUNK_ENTRIES", 2**20)
-    np.save("h.npy", random_channels(9000, 2, 4))
-    assert len(channels.open_channels("h.npy").chunks()) == 3
-    qmimo(f"{SOLVE} --out one.npz")
+    np.save("h.npy", random_channels(50, 4, 3))
+    assert len(channels.open_channels("h.npy", axes="pnf", users=2, groups=9000).chunks()) == 3
+    command = f"{SOLVE} --axes pnf --users 2 --groups 9000"
+    qmimo(f"{command} --out one.npz")
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     torchrun = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     run = subprocess.run(
-        [sys.executable, *f"{torchrun} -m torch_qmimo {SOLVE}".split()],
+        [sys.executable, *f"{torchrun} -m torch_qmimo {command}".split()],
         env=os.environ | loopback,
         capture_output=True,
         text=True,

@@ -80,6 +80,38 @@ def test_results_read_back_whatever_the_shape(tmp_path, suffix, batch_shape):
         assert_array_equal(result[name], value)
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_stored_wideband_result_still_loads(suffix):
+    result = load_result(FIXTURES / f"result_v2_wideband{suffix}")
+    assert (result["wideband"], result["subcarriers"], result["axes"], result["seed"]) == (True, 5, "pnf", 1)
+    assert sorted(result["positions"].flat) == [0, 1, 2, 3, 5, 6]
+    assert_allclose(result["rates"].sum(-1) / result["power"], result["energy_efficiency"])
+    assert suffix == ".csv" or (result["w"].shape, result["active"].shape) == ((3, 5, 4, 2), (3, 4))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_any_extras_and_settings_read_back(tmp_path, suffix):
+    stored = np.load(FIXTURES / "result_v1.npz")
+    chunk = {name: x.reshape(4, *x.shape[2:]) for name, x in stored.items() if x.ndim >= 2}
+    chunk["w"] = chunk["w"][:, None, :, :1]
+    extras = {
+        "positions": np.arange(4).reshape(4, 1),
+        "delivered_rates": chunk["rates"].astype("float32"),
+        "delivered_feasible": chunk["feasible"],
+    }
+    settings = {"power_model": {"static": 1.5}, "names": ["a", "bc"], "grid": [[1, 2], [3]], "note": ""}
+    given = settings | {"absent": None, "path": Path("=a.json"), "weights": np.array([0.5, 2])}
+    write_result(tmp_path / f"r{suffix}", [chunk | extras], (4, 1), given)
+
+    result = load_result(tmp_path / f"r{suffix}")
+    for name, values in (extras | ({} if suffix == ".csv" else {"w": chunk["w"]})).items():
+        assert_array_equal(result[name], values[:, None], strict=True)
+    assert {name: result[name] for name in settings} == settings
+    assert (result["path"], result["weights"].tolist(), "absent" in result) == ("=a.json", [0.5, 2], False)
+    with pytest.raises(ValueError, match="cannot be called 'power'"):
+        write_result(tmp_path / f"r{suffix}", [chunk], (4,), {"power": 1})
+
+
 def test_what_is_not_a_whole_known_result_is_refused(tmp_path):
     stored = dict(np.load(FIXTURES / "result_v1.npz"))
     np.savez(tmp_path / "newer.npz", **stored | {"format_version": FORMAT_VERSION + 1})

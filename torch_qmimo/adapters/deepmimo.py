@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qmimo.files.positions import draw_groups
+
 
 def from_deepmimo(
     channels: np.ndarray | Tensor,
@@ -27,7 +29,7 @@ def from_deepmimo(
         keep_blocked: Also draw positions that no path reaches. Their channel is zero and their rate 0.
 
     Returns:
-        `h [groups, subcarriers, K, N]`, and the positions drawn, `[groups, users]`.
+        `h [groups, subcarriers, K, N]` for `System(wideband=True)`, and their positions `[groups, users]`.
     """
     h = torch.as_tensor(channels)
     if h.ndim != 4 or not h.is_complex():
@@ -36,14 +38,6 @@ def from_deepmimo(
         )
     if total_subcarriers < h.shape[-1]:
         raise ValueError(f"total_subcarriers is {total_subcarriers}, but the channels have {h.shape[-1]}")
-    pool = np.flatnonzero((h != 0).flatten(1).any(1).cpu().numpy() | keep_blocked)
-    if not 1 <= users <= len(pool):
-        raise ValueError(f"cannot draw {users} users from {len(pool)} usable positions of {len(h)}")
-    per_round = len(pool) // users
-    groups = per_round if groups is None else groups
-    if groups < 1:
-        raise ValueError(f"groups must be at least 1, got {groups}")
-    generator = np.random.default_rng(seed)
-    rounds = [generator.permutation(pool)[: per_round * users] for _ in range(math.ceil(groups / per_round))]
-    positions = torch.from_numpy(np.concatenate(rounds).reshape(-1, users)[:groups]).to(h.device)
+    usable = (h != 0).flatten(1).any(1).cpu().numpy() | keep_blocked
+    positions = torch.from_numpy(draw_groups(usable, users, groups, seed)).to(h.device)
     return h[positions].flatten(1, 2).permute(0, 3, 1, 2) * math.sqrt(total_subcarriers), positions

@@ -1,50 +1,88 @@
 """Sionna's OFDM channels, resource grids and precoding matrices. Gradients pass through all of these."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 
-def from_sionna(h: Tensor) -> Tensor:
+def from_sionna(h: Any, *, uplink: bool = False) -> Tensor:
     """`[batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier]` as `[batch, symbol, subcarrier, K, N]`.
 
-    Each receive antenna is a user: K = rx · rx_ant, in the order of Sionna's streams.
+    That is the layout of `System(wideband=True)`, and Sionna's scale already goes with the power and the
+    noise of the whole band. Each antenna of a user is a user of its own, in the order of Sionna's streams.
+
+    Args:
+        h: A tensor, an array, or a pair of real and imaginary parts. Sionna RT's `cfr` has no batch axis,
+            and then the result has none.
+        uplink: The receiver is the base station. By reciprocity the downlink is the transpose, unconjugated.
     """
-    if h.ndim != 7:
+    h = torch.complex(*map(_as_tensor, h)) if isinstance(h, tuple) and len(h) == 2 else _as_tensor(h)
+    if h.ndim not in (6, 7):
         raise ValueError(
-            f"h must be [batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier], got {list(h.shape)}"
+            "h must be [batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier], with or without the batch, "
+            f"got {list(h.shape)}"
         )
-    if h.shape[3] != 1:
+    if uplink:
+        h = h.movedim((-4, -3), (-6, -5))
+    if h.shape[-4] != 1:
+        role, axis = ("receivers", -6) if uplink else ("transmitters", -4)
+        chosen = f"h[..., [i]{', :' * (-axis - 1)}]"
         raise ValueError(
-            f"h has {h.shape[3]} transmitters; choose one with h[:, :, :, [i]], "
-            "or join them into one array with h.flatten(3, 4).unsqueeze(3)"
+            f"h has {h.shape[-4]} {role}; choose one with {chosen}, or join them into one array with "
+            f"h.flatten({axis}, {axis + 1}).unsqueeze({axis}). If they are the users, "
+            f"{'leave out' if uplink else 'give'} uplink=True"
         )
-    return h[:, :, :, 0].flatten(1, 2).permute(0, 3, 4, 1, 2)
+    return h.squeeze(-4).flatten(-5, -4).movedim((-4, -3), (-2, -1))
 
 
-def to_sionna(w: Tensor, max_power: float | Tensor = 1.0) -> tuple[Tensor, Tensor]:
+def to_sionna(w: Tensor, max_power: float | Tensor = 1.0, *, wideband: bool = False) -> tuple[Tensor, Tensor]:
     """Splits `w [..., N, K]` into unit-norm columns, as Sionna's precoders have, and watts `[..., K]`.
 
-    The column of a user who gets no power stays zero.
+    The column of a user who gets no power stays zero. With `wideband`, `w` is `[..., S, N, K]` and
+    `max_power` is the band's: the watts `[..., S, K]` are each subcarrier's, and add up to what is radiated.
     """
+    if wideband and w.ndim < 3:
+        raise ValueError(f"a wideband w needs a subcarrier axis, [..., S, N, K]; got {list(w.shape)}")
+    power = _like(max_power, w)[..., None] / w.shape[-3] if wideband else _like(max_power, w)
     share = (w.real.square() + w.imag.square()).sum(-2)
     directions = w * torch.where(share > 0, share, 1).rsqrt()[..., None, :]
-    return directions, share * _like(max_power, w)[..., None]
+    return directions, share * power[..., None]
 
 
-def precode_sionna(symbols: Tensor, w: Tensor, max_power: float | Tensor = 1.0) -> Tensor:
+def precode_sionna(
+    symbols: Tensor, w: Tensor, max_power: float | Tensor = 1.0, *, wideband: bool = False
+) -> Tensor:
     """Precodes a grid `[batch, 1, K, symbol, subcarrier]` with `w [batch, symbol, subcarrier, N, K]`.
 
     Returns √max_power · w s, the input of the DACs, as `[batch, 1, N, symbol, subcarrier]`. The batch
     axes of `w` may have length 1, so that one precoder serves many symbols or subcarriers.
+
+    With `wideband`, `max_power` is the whole band's and is spread over the grid's S subcarriers. Sionna's
+    `no` is then the system's `noise_power` / S.
     """
-    if symbols.ndim != 5 or w.ndim != 5 or symbols.shape[1:3] != (1, w.shape[-1]):
+    if symbols.ndim != 5 or w.ndim not in (4, 5) or symbols.shape[1:3] != (1, w.shape[-1]):
         raise ValueError(
             "symbols must be [batch, 1, K, symbol, subcarrier] and w [batch, symbol, subcarrier, N, K], "
             f"got {list(symbols.shape)} and {list(w.shape)}"
         )
-    scaled = w * _like(max_power, w).sqrt()[..., None, None]
+    power = _like(max_power, w)[..., None] / symbols.shape[-1] if wideband else _like(max_power, w)
+    scaled = w * power.sqrt()[..., None, None]
     x = scaled.to(symbols.dtype) @ symbols.permute(0, 3, 4, 2, 1)
     return x.permute(0, 4, 3, 1, 2)
+
+
+def _as_tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    array = np.asarray(values)
+    if array.dtype.kind not in "fc":
+        raise ValueError(
+            f"h must be an array of complex numbers, got {type(values).__name__} of {array.dtype}"
+        )
+    # A copy, since torch takes neither read-only memory nor negative strides nor the other byte order.
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
 
 
 def _like(max_power: float | Tensor, w: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch_qmimo.cli import options
+from torch_qmimo.cli import file_options, method_options, options, system_options
 from torch_qmimo.methods import METHODS
 from torch_qmimo.units import thermal_noise_dbm, watts_to_dbm
 
@@ -22,7 +22,7 @@ _SCENARIO_FLAGS = ("antennas", "users", "fading")
 
 
 def add_source_arguments(parser: argparse.ArgumentParser, samples: int) -> None:
-    options.add_file_arguments(parser, required=False)
+    file_options.add_file_arguments(parser, required=False)
     group = parser.add_argument_group(
         "scenario", "Without FILE, the paper's cell. Bits may be a range to draw from: 2..12 and 2..6 there."
     )
@@ -31,7 +31,7 @@ def add_source_arguments(parser: argparse.ArgumentParser, samples: int) -> None:
     group.add_argument("--fading", choices=("one-ring", "rayleigh"), help="default: one-ring")
     group.add_argument("--samples", metavar="COUNT", type=int, help=f"default: {samples}, or all of FILE")
     group.add_argument("--seed", type=int, default=0, help="default: 0")
-    options.add_system_arguments(parser, bits_required=False)
+    system_options.add_system_arguments(parser, bits_required=False)
     parser.set_defaults(generated_samples=samples)
 
 
@@ -41,7 +41,7 @@ def read_source(args: argparse.Namespace) -> Source:
     from torch_qmimo.experiments.source import Recording, Source
     from torch_qmimo.scenarios import Scenario
 
-    h = options.load_file(args)
+    h = file_options.load_file(args)
     given = {name: getattr(args, name) for name in _SCENARIO_FLAGS if getattr(args, name) is not None}
     if h is not None and given:
         raise ValueError(f"--{next(iter(given))} is for the generated scenario, not for a FILE")
@@ -57,7 +57,9 @@ def read_source(args: argparse.Namespace) -> Source:
         elif h is None:
             drawn[name] = getattr(scenario, name)
     users, antennas = source.shape
-    setup = options.read_setup(flags, users, antennas, recording.mean_gain if recording else 1.0, **drawn)
+    setup = system_options.read_setup(
+        flags, users, antennas, recording.mean_gain if recording else 1.0, **drawn
+    )
     for warning in setup.snr_warnings(recording.mean_gain) if recording else ():
         logger.warning("warning: %s", warning)
     scenario = replace(
@@ -93,7 +95,7 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentG
         "--methods", metavar="NAME", nargs="+", choices=METHODS, help=f"default: {' '.join(METHODS)}"
     )
     group.add_argument("--checkpoint", metavar="FILE", type=Path, help="weights for unrolled")
-    group.add_argument("--effort", choices=options.EFFORTS, help="of max-ee")
+    group.add_argument("--effort", choices=method_options.EFFORTS, help="of max-ee")
     group.add_argument("--min-user-rate", metavar="RATE", type=float, help="max-ee's floor for each user")
     return group
 

@@ -2,22 +2,30 @@
 
 import argparse
 import shlex
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from torch_qmimo.files.arrays import Contents, StoredArray
-from torch_qmimo.files.axes import LEGEND, describe_reading, usual_readings
-from torch_qmimo.files.choice import candidates, is_result, listed_arrays, nothing_to_read
+from torch_qmimo.files.arrays import Contents, StoredArray, format_shape
+from torch_qmimo.files.axes import describe_reading, describe_samples, extent
+from torch_qmimo.files.choice import candidates, is_result, listed_arrays, nothing_to_read, other_quantity
 from torch_qmimo.files.formats import blaming, read_contents
+from torch_qmimo.files.layouts import is_impulse_response, plain_readings, recognise
 from torch_qmimo.files.parts import PHASE_UNITS
+from torch_qmimo.files.survey import NORMALISED_GAIN
 
 _MOST_LISTED = 60
 _MOST_SUGGESTED = 8
-_MOST_READINGS = 3
+_SUGGESTED_USERS = 4
 _SAMPLED_ENTRIES = 2**18
-# With any path loss at all, the gain is far below this.
-_NORMALISED_GAIN = 1e-4
+_UNNAMED_FORMATS = ("NumPy .npy", "PyTorch")
+_LETTERS = [
+    "--axes has a letter for each axis, in the order listed above:",
+    "  k  users, served together          n  the base station's antennas",
+    "  b  samples, each solved alone      f  subcarriers, which share antennas and power",
+    "  c  real and imaginary part         p  positions, from which --users K draws groups",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,44 +62,101 @@ def _listing(contents: Contents) -> list[str]:
     return lines + [f"  {note}" for note in contents.notes + contents.warnings]
 
 
-def _mean_gain(array: StoredArray) -> float:
-    """Of the finite values in a corner of the array, so that a huge file is listed at once."""
+def _corner(array: StoredArray) -> np.ndarray:
+    """The finite values in a corner of the array, so that a huge file is listed at once."""
     shape = list(array.shape)
     while np.prod(shape, dtype=float) > _SAMPLED_ENTRIES:
         shape[shape.index(max(shape))] //= 2
     values = np.ravel(array.read(tuple(slice(length) for length in shape))).astype(complex)
-    values = values[np.isfinite(values)]
+    return values[np.isfinite(values)]
+
+
+def _mean_gain(array: StoredArray) -> float:
+    values = _corner(array)
     return float(np.vdot(values, values).real / values.size) if values.size else np.nan
 
 
 def _suggestions(args: argparse.Namespace, contents: Contents) -> list[str]:
     if is_result(contents):
         return ["This is a result of `qmimo solve`; read it with torch_qmimo.load_result."]
-    arrays = candidates(contents)
-    if not arrays:
+    if not (arrays := candidates(contents)):
         raise ValueError(nothing_to_read(contents))
-    lines = []
-    if len(arrays) > 1:
+    lines, offered = [], {}
+    for name, array in list(arrays.items())[:_MOST_LISTED]:
+        if objection := _objection(args.file, contents, name, array):
+            lines.append(f"# {name}: {objection}")
+        else:
+            offered[name] = array
+    lines = lines[:_MOST_SUGGESTED]
+    if not offered:
+        return [*lines, "Nothing here looks like channels."]
+    if len(offered) > 1:
         lines.append("Several arrays could be channels, and precoders look the same. Choose yours:")
-    for name, array in list(arrays.items())[:_MOST_SUGGESTED]:
-        words = ["qmimo", "solve", f"./{args.file}" if str(args.file).startswith("-") else str(args.file)]
-        if len(contents.arrays) > 1 or contents.unreadable:
-            words += [f"--key={name}"] if name.startswith("-") else ["--key", name]
-        if contents.polar and args.polar:
-            words += ["--polar", args.polar]
-        rest = [
-            "--dac-bits",
-            "4",
-            "--adc-bits",
-            "8",
-            *["--snr-db", "10"] * (_mean_gain(array) > _NORMALISED_GAIN),
-        ]
-        for axes in usual_readings(array)[:_MOST_READINGS] or ["LETTERS"]:
-            if axes == "LETTERS":
-                lines.append(f"# LETTERS has one for each axis: {LEGEND}")
-            else:
-                lines.append(f"# {describe_reading(array.shape, axes)}")
-            lines.append(shlex.join([*words, "--axes", axes, *rest, "--out", "result.npz"]))
-        if not array.is_complex and "c" not in "".join(usual_readings(array)):
-            lines.append("# The values are real: add --parts interleaved, halves or real")
-    return [*lines, "", "Add --conjugate if the file means y = h^H x; no file says so itself."]
+    for name, array in list(offered.items())[:_MOST_SUGGESTED]:
+        lines += _commands(args, contents, name, array)
+    return [*lines, "", *_LETTERS, "Add --conjugate if the file means y = h^H x; no file says so itself."]
+
+
+def _objection(path: Path, contents: Contents, name: str, array: StoredArray) -> str | None:
+    """Why an array gets no command."""
+    if contents.format in _UNNAMED_FORMATS and name in ("array", "tensor"):
+        name = path.stem
+    if is_impulse_response(name, array):
+        return "by its name an impulse response; save the frequency response (cir_to_ofdm_channel or cfr)"
+    if quantity := other_quantity(name, array):
+        return f"by its name {quantity}, not channels"
+    values = _corner(array)
+    # Sionna RT gives a path that does not exist the delay -1.
+    if (
+        not array.is_complex
+        and 0 < values.real.max(initial=0) < 1e-3
+        and set(values[values.real < 0]) <= {-1}
+    ):
+        return "small and never negative, as delays in seconds are; channels have phases"
+    if not array.is_complex and len(array.shape) == 2 and array.shape[1] == 3 and not array.axes:
+        return "three real numbers a row, as coordinates are; if they are channels, give --parts real"
+    return None
+
+
+def _commands(args: argparse.Namespace, contents: Contents, name: str, array: StoredArray) -> list[str]:
+    start = ["qmimo", "solve", f"./{args.file}" if str(args.file).startswith("-") else str(args.file)]
+    if len(contents.arrays) > 1 or contents.unreadable:
+        start += [f"--key={name}"] if name.startswith("-") else ["--key", name]
+    if contents.polar and args.polar:
+        start += ["--polar", args.polar]
+    scale = ["--snr-db", "10"] * (_mean_gain(array) > NORMALISED_GAIN)
+    end = ["--dac-bits", "4", "--adc-bits", "8", *scale, "--out", "result.npz"]
+
+    def offer(axes: str) -> list[str]:
+        reading, drawing = _explain(array.shape, axes)
+        return [f"# {reading}", shlex.join([*start, "--axes", axes, *drawing, *end])]
+
+    lines, layouts = [], recognise(array, contents.is_matlab)
+    for layout in layouts:
+        lines.append(f"# The shape fits {layout.tool}: [{layout.meaning}]")
+        lines += [f"#   {advice}" for advice in layout.advice]
+        lines += chain(*map(offer, layout.axes))
+    readings = [] if layouts else plain_readings(array, contents.is_matlab)
+    if not layouts and len(readings) != 1:
+        lines.append(f"# The shape {format_shape(array.shape)} does not say which axis is which.")
+    lines += chain(*map(offer, readings))
+    if not layouts and not readings:
+        lines.append(f"# Give one letter for each of its {len(array.shape)} axes:")
+        lines.append(f"#   {shlex.join([*start, '--axes', 'LETTERS', *end])}")
+    if not array.is_complex and not layouts and "c" not in "".join(readings):
+        lines.append(
+            "# The values are real: name their parts with c, or add --parts interleaved, halves or real"
+        )
+    return lines
+
+
+def _explain(shape: tuple[int, ...], axes: str) -> tuple[str, list[str]]:
+    """What the letters make of the shape, and the flag that positions need."""
+    if "p" not in axes:
+        return describe_reading(shape, axes), []
+    positions, per_position, antennas = (extent(shape, axes, letter) for letter in "pkn")
+    users = max(1, min(_SUGGESTED_USERS, positions, antennas // per_position))
+    band = [extent(shape, axes, "f")] * ("f" in axes)
+    samples = positions // users * extent(shape, axes, "b")
+    drawn = describe_samples(samples, [*band, users * per_position, antennas])
+    return f"{positions:,} positions in groups of {users}: {drawn}", ["--users", str(users)]

@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from torch_qmimo.cli import experiment_options, options
+from torch_qmimo.cli import experiment_options, method_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     experiment_options.add_source_arguments(parser, samples=100)
-    options.add_method_arguments(parser)
+    method_options.add_method_arguments(parser)
     group = parser.add_argument_group("link")
     group.add_argument(
         "--quantizer", choices=("lloyd-max", "uniform"), default="lloyd-max", help="default: lloyd-max"
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
 
     paths = experiment_options.output_paths(args, "simulate.csv")
     simulation = Simulation(quantizer=args.quantizer, modulation=args.modulation, symbols=args.symbols)
-    entry = Entry.of(args.method, **options.method_options(args))
+    entry = Entry.of(args.method, **method_options.read_options(args))
     source = experiment_options.read_source(args)
     print(f"{experiment_options.describe(args, source)}; {source.samples} channels")
     print(f"{entry.label}, {args.symbols} {args.modulation} symbols, {args.quantizer} quantizers", flush=True)

@@ -21,6 +21,7 @@ from torch_qmimo.experiments.measures import MEASURES, Entry, labels_by_name
 from torch_qmimo.experiments.simulation import Simulation
 from torch_qmimo.experiments.source import SYSTEM_FIELDS, Recording, Source
 from torch_qmimo.files import load_channels
+from torch_qmimo.files.axes import refuse_bands_and_positions
 from torch_qmimo.methods import METHODS, build_solver
 from torch_qmimo.model.settings import WHOLE_BITS, check
 from torch_qmimo.scenarios import Scenario
@@ -88,6 +89,7 @@ def _build(config: Any, path: Path, samples: int | None) -> Study:
         reading = expect_keys("channels", config["channels"], _FILE_KEYS)
         reading = {key: expect(key, value, _FILE_KEYS[key]) for key, value in reading.items()}
         inputs.append(path.parent / expect("channels.path", reading.pop("path", None), str))
+        refuse_bands_and_positions(reading.get("axes"))
         recording = Recording.of(load_channels(inputs[0], **reading))
     if samples is None:
         samples = expect(

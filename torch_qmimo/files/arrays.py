@@ -65,6 +65,10 @@ class Contents:
     polar: bool = False  # amplitude and phase columns were found and combined
     resources: ExitStack = field(default_factory=ExitStack)
 
+    @property
+    def is_matlab(self) -> bool:
+        return self.format.startswith("MATLAB")
+
 
 def is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind in "iufc"

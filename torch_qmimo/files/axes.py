@@ -1,4 +1,4 @@
-"""Settles which axes are users, antennas and samples."""
+"""Settles which axes are users, antennas, samples, subcarriers and positions."""
 
 from collections.abc import Sequence
 from itertools import permutations
@@ -7,7 +7,7 @@ from math import prod
 from torch_qmimo.files.arrays import StoredArray, format_shape, format_some
 from torch_qmimo.files.limits import MAX_ANTENNAS, MAX_USERS
 
-LEGEND = "k users, n antennas, b samples, c real and imaginary part"
+LEGEND = "k users, n antennas, b samples, f subcarriers, p positions, c real and imaginary part"
 # Only readings that need no flag, or that are suggested, are held to this.
 _USUAL_ANTENNAS = 1024
 
@@ -16,12 +16,23 @@ def extent(shape: Sequence[int], axes: str, letter: str) -> int:
     return prod(length for length, axis in zip(shape, axes, strict=False) if axis == letter)
 
 
+def describe_samples(samples: int, sample_shape: Sequence[int]) -> str:
+    nouns = ("sample", *("subcarrier", "user", "antenna")[-len(sample_shape) :])
+    counts = zip((samples, *sample_shape), nouns, strict=True)
+    return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
+
+
 def describe_reading(shape: Sequence[int], axes: str) -> str:
-    counts = {
-        noun: extent(shape, axes, letter)
-        for noun, letter in (("sample", "b"), ("user", "k"), ("antenna", "n"))
-    }
-    return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    sample_shape = [extent(shape, axes, letter) for letter in ("fkn" if "f" in axes else "kn")]
+    return describe_samples(extent(shape, axes, "b"), sample_shape)
+
+
+def refuse_bands_and_positions(axes: str | None) -> None:
+    """For callers that take samples `[K, N]` as they are stored."""
+    if set("fp") & set((axes or "").lower()):
+        raise ValueError(
+            f"the axes f and p, as in {axes!r}, are read only by `qmimo solve` and load_channels"
+        )
 
 
 def usual_readings(array: StoredArray) -> list[str]:
@@ -50,16 +61,18 @@ def settle_axes(array: StoredArray, axes: str | None, matlab: bool) -> str:
         return _only_reading(array)
     axes = axes.strip().lower()
     if (
-        set(axes) - set("bknc")
+        set(axes) - set("bknfpc")
         or "n" not in axes
         or axes.count("c") > 1
-        or ("k" not in axes and axes.count("n") > 1)
+        or (not set("kp") & set(axes) and axes.count("n") > 1)
     ):
         raise ValueError(
             f"--axes {axes!r} must name the users and the antennas, with these letters: {LEGEND}"
         )
-    if array.axes and axes != array.axes:
-        raise ValueError(f"its header labels the axes as {array.axes}, not {axes}; leave out --axes")
+    if array.axes and not _fits_header(axes, array.axes):
+        raise ValueError(
+            f"its header labels the axes as {array.axes}, not {axes}; give those, or leave out --axes"
+        )
     cell_shape = array.shape[array.stacked_axes :]
     if len(axes) == len(cell_shape) and 1 not in cell_shape:
         axes = "b" * array.stacked_axes + axes
@@ -80,11 +93,18 @@ def settle_axes(array: StoredArray, axes: str | None, matlab: bool) -> str:
     return axes
 
 
+def _fits_header(axes: str, labelled: str) -> bool:
+    """Subcarriers may be taken for samples, and samples or users for positions."""
+    allowed = {"f": "fb", "b": "bp", "k": "kp", "n": "n"}
+    return len(axes) == len(labelled) and all(a in allowed[b] for a, b in zip(axes, labelled, strict=True))
+
+
 def _only_reading(array: StoredArray) -> str:
     readings = usual_readings(array)
     own_order = "b" * (len(array.shape) - 2) + "kn"
     if array.axes or (readings == [own_order] and array.is_complex):
-        return settle_axes(array, readings[0], matlab=False)
+        # A band is one sample only when f is asked for, since it needs a wideband system.
+        return settle_axes(array, readings[0].replace("f", "b"), matlab=False)
     offers = format_some((f"{axes} ({describe_reading(array.shape, axes)})" for axes in readings), most=4)
     raise ValueError(
         f"the axes of this {array.describe()} array can be read in several ways; give --axes with a letter "

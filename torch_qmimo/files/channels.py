@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from math import prod
-from typing import TYPE_CHECKING, Self
+from collections.abc import Iterable
+from dataclasses import asdict
+from math import prod, sqrt
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from torch_qmimo.files.arrays import Contents, Index, StoredArray, complex_dtype
-from torch_qmimo.files.axes import describe_reading, extent, settle_axes
+from torch_qmimo.files.arrays import Contents, StoredArray, format_some
+from torch_qmimo.files.axes import describe_samples, settle_axes
 from torch_qmimo.files.choice import choose_key, listed_arrays
 from torch_qmimo.files.formats import blaming, read_contents
-from torch_qmimo.files.limits import MAX_STREAMED_BYTES, check_unpacked
-from torch_qmimo.files.parts import PARTS, PHASE_UNITS, join, split
-from torch_qmimo.files.survey import survey
+from torch_qmimo.files.layouts import DEEPMIMO_SCALE, is_read_as_deepmimo
+from torch_qmimo.files.limits import MAX_STREAMED_BYTES, check_sample_size, check_unpacked, working_entries
+from torch_qmimo.files.parts import join, split
+from torch_qmimo.files.positions import GroupedSamples
+from torch_qmimo.files.reading import Reading
+from torch_qmimo.files.samples import StoredSamples
+from torch_qmimo.files.survey import NORMALISED_GAIN, Survey, is_finite, survey
 
 if TYPE_CHECKING:
     import torch
@@ -29,49 +34,68 @@ _CHUNK_ENTRIES = 2**20
 class ChannelFile:
     """Channels that are read a range of samples at a time. `open_channels` makes one.
 
-    Samples are numbered from 0, in row-major order of `batch_shape`. `notes` says how the file was
-    interpreted, and `warnings` what looks like a misreading.
+    Samples are numbered from 0, in row-major order of `batch_shape`. Each has `sample_shape`, which is
+    `[S, K, N]` if the file is `wideband` and `[K, N]` if not; `subcarriers` is then 1. `notes` says how the
+    file was interpreted, and `warnings` what looks like a misreading.
     """
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        contents: Contents,
-        key: str | None,
-        axes: str | None,
-        conjugate: bool,
-        parts: str | None,
-        polar: str | None,
-    ) -> None:
-        self.path, self.conjugate, self._contents = path, conjugate, contents
+    def __init__(self, path: str | os.PathLike[str], contents: Contents, reading: Reading) -> None:
+        self.path, self.conjugate, self._contents, self._reading = path, reading.conjugate, contents, reading
         self.notes, self.warnings = contents.notes, list(contents.warnings)
-        names = choose_key(contents, key)
-        self.key = ",".join(names)
-        stored = [contents.arrays[name] for name in names]
-        if stored[0].size == 0:
-            raise ValueError(f"{self.key!r} is empty: it is {stored[0].describe()}")
-        array = _join_parts(stored, parts, None if contents.polar else polar, "c" in (axes or "").lower())
-        if not array.is_complex and parts is None and "c" not in (axes or "").lower():
-            self._question_real(array)
-        self.axes = settle_axes(array, axes, matlab=contents.format.startswith("MATLAB"))
-        if "c" in self.axes:
-            array = join(*split(array, self.axes.index("c"), interleaved=False), polar)
-        if set(self.axes[len(array.shape) :]) - {"b"}:
-            self.warnings.append(
-                f"the array is {array.describe()}, so --axes {self.axes} ends in an axis of length 1"
-            )
-
-        self._array = array
-        self._shape = array.shape + (1,) * (len(self.axes) - len(array.shape))
-        self.dtype = complex_dtype(array.dtype)
-        self.batch_shape = tuple(n for n, letter in zip(self._shape, self.axes, strict=True) if letter == "b")
-        self.num_samples, self.users, self.antennas = (
-            extent(self._shape, self.axes, letter) for letter in "bkn"
-        )
+        array = self._settle_array()
+        stored = StoredSamples(array, self.axes)
+        self.dtype, self.wideband = stored.dtype, "f" in self.axes
+        self.subcarriers, users, self.antennas = (1, *stored.sample_shape)[-3:]
+        self.users = users * (reading.users or 1)
+        check_sample_size(self.users, self.antennas, self.subcarriers)
         if array.size * self.dtype.itemsize > MAX_STREAMED_BYTES:
             raise ValueError(
                 f"the array is {array.describe()}, above the limit of {MAX_STREAMED_BYTES / 2**40:g} TiB"
             )
+        self._may_be_deepmimo = is_read_as_deepmimo(array.shape, self.axes)
+        if total := reading.total_subcarriers:
+            if total < self.subcarriers:
+                raise ValueError(f"--total-subcarriers is {total}, but the file has {self.subcarriers}")
+            self.notes.append(f"amplitudes multiplied by the root of {total:,}, which DeepMIMO divides by")
+        self._grouped = None if reading.users is None else self._group(stored, reading.users)
+        self._samples = self._grouped or stored
+        self.batch_shape, self.sample_shape = self._samples.batch_shape, self._samples.sample_shape
+        self.num_samples = prod(self.batch_shape)
+
+    def _settle_array(self) -> StoredArray:
+        """The complex array that was meant. Sets `key` and `axes`."""
+        contents, reading = self._contents, self._reading
+        names = choose_key(contents, reading.key)
+        self.key = ",".join(names)
+        stored = [contents.arrays[name] for name in names]
+        if stored[0].size == 0:
+            raise ValueError(f"{self.key!r} is empty: it is {stored[0].describe()}")
+        polar = None if contents.polar else reading.polar
+        array = _join_parts(stored, reading.parts, polar, reading.has_axis("c"))
+        if not array.is_complex and reading.parts is None and not reading.has_axis("c"):
+            self._question_real(array)
+        self.axes = settle_axes(array, reading.axes, matlab=contents.is_matlab)
+        if "c" in self.axes:
+            array = join(*split(array, self.axes.index("c"), interleaved=False), reading.polar)
+        if set(self.axes[len(array.shape) :]) - {"b"}:
+            self.warnings.append(
+                f"the array is {array.describe()}, so --axes {self.axes} ends in an axis of length 1"
+            )
+        if reading.axes is None and "f" in (array.axes or ""):
+            self.warnings.append(f"each subcarrier is a sample of its own; --axes {array.axes} makes a band")
+        return array
+
+    def _group(self, stored: StoredSamples, users: int) -> GroupedSamples:
+        grouped = GroupedSamples(stored, users, self._reading.groups, self._reading.seed)
+        self.notes.append(
+            f"groups of {users:,} drawn with seed {self._reading.seed}; they use "
+            f"{len(np.unique(grouped.groups)):,} of {stored.num_positions:,} positions"
+        )
+        if self.users > users:
+            self.notes.append(f"each of a position's {self.users // users} receive antennas is a user")
+        if len(grouped.blocked):
+            self.warnings.append(f"left out for an all-zero channel: {_name_positions(grouped.blocked)}")
+        return grouped
 
     def _question_real(self, array: StoredArray) -> None:
         for name in listed_arrays(self._contents):
@@ -88,30 +112,66 @@ class ChannelFile:
         self.warnings.append("the values are real; --parts real confirms that no imaginary part is missing")
 
     def describe(self) -> str:
-        return describe_reading(self._shape, self.axes)
+        return describe_samples(self.num_samples, self.sample_shape)
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords with which `open_channels` gives these samples again."""
+        settled = asdict(self._reading) | {"key": self.key, "axes": self.axes}
+        if self._grouped is None:
+            del settled["seed"]
+        return {name: value for name, value in settled.items() if value is not None}
 
     def chunks(self) -> list[tuple[int, int]]:
         """Ranges of samples that cover the file and are small enough to work on."""
-        step = max(1, min(4096, _CHUNK_ENTRIES // (self.users * max(self.antennas, self.users))))
+        entries = working_entries(self.users, self.antennas, self.subcarriers)
+        step = max(1, min(4096, _CHUNK_ENTRIES // entries))
         return [(start, min(start + step, self.num_samples)) for start in range(0, self.num_samples, step)]
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Samples `start` to `stop` as a new array `[n, K, N]`, NaN included. `stop` may be past the end."""
-        start, stop, _ = slice(start, stop).indices(self.num_samples)
-        shape = (max(stop - start, 0), self.users, self.antennas)
-        order = sorted(range(len(self.axes)), key=lambda axis: "bknc".index(self.axes[axis]))
+        """Samples `start` to `stop` as a new `[n, *sample_shape]`, with any NaN. `stop` may be too large."""
+        start, stop = self._clip(start, stop)
         with blaming(self.path):
-            check_unpacked(prod(shape) * self.dtype.itemsize, "the channels")
-            h, filled = np.empty(shape, self.dtype), 0
-            for block in _blocks(self.batch_shape, start, stop):
-                batch_slices = iter(block)
-                index = tuple(next(batch_slices) if letter == "b" else slice(None) for letter in self.axes)
-                values = self._array.read(index[: len(self._array.shape)])
-                values = values.reshape(values.shape + (1,) * (len(self.axes) - values.ndim))
-                values = values.transpose(order).reshape(-1, *shape[1:])
-                h[filled : filled + len(values)] = values
-                filled += len(values)
+            check_unpacked((stop - start) * prod(self.sample_shape) * self.dtype.itemsize, "the channels")
+            h = self._samples.read(start, stop)
+        if total := self._reading.total_subcarriers:
+            h.view(h.real.dtype)[...] *= sqrt(total)
         return np.conjugate(h, out=h) if self.conjugate else h
+
+    def positions(self, start: int, stop: int) -> np.ndarray | None:
+        """`[n, users]`: the positions in those samples, counting from 0. None without the axis p."""
+        return None if self._grouped is None else self._grouped.positions(*self._clip(start, stop))
+
+    def _clip(self, start: int, stop: int) -> tuple[int, int]:
+        start, stop, _ = slice(start, stop).indices(self.num_samples)
+        return start, max(start, stop)
+
+    def survey(self, skip_nan: bool, chunks: Iterable[np.ndarray] | None = None) -> Survey:
+        """The scale and every warning. NaN is an error unless `skip_nan`. `chunks` saves reading again."""
+        warnings = list(self.warnings)
+        if self._grouped is not None and len(self._grouped.with_nan):
+            named = _name_positions(self._grouped.with_nan)
+            if not skip_nan:
+                raise ValueError(f"{self.path}: NaN or infinity in {named}; --skip-nan leaves them out")
+            warnings.append(f"left out for NaN or infinity: {named}")
+        if chunks is None:
+            chunks = (self.read(start, stop) for start, stop in self.chunks())
+        found = survey(chunks, skip_nan, self.path)
+        unscaled = self._may_be_deepmimo and self._reading.total_subcarriers is None
+        if unscaled and found.mean_gain < NORMALISED_GAIN:
+            warnings.append(DEEPMIMO_SCALE)
+        return found._replace(warnings=warnings + found.warnings)
+
+    def load(self, skip_nan: bool) -> torch.Tensor:
+        """Every sample, as `load_channels` gives them. Warnings are logged."""
+        import torch
+
+        h = self.read(0, self.num_samples)
+        found = self.survey(skip_nan, (h[start:stop] for start, stop in self.chunks()))
+        for warning in found.warnings:
+            logger.warning("warning: %s: %s", self.path, warning)
+        if skip_nan:
+            return torch.from_numpy(h[is_finite(h)] if found.skipped else h)
+        return torch.from_numpy(h.reshape(self.batch_shape + self.sample_shape))
 
     def close(self) -> None:
         self._contents.resources.close()
@@ -121,6 +181,11 @@ class ChannelFile:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _name_positions(positions: np.ndarray) -> str:
+    count = len(positions)
+    return f"{count:,} position{'s' * (count != 1)} (counting from 0: {format_some(positions[:8], count)})"
 
 
 def _join_parts(
@@ -142,23 +207,6 @@ def _join_parts(
     return array
 
 
-def _blocks(shape: Sequence[int], start: int, stop: int) -> Iterator[Index]:
-    """Covers a row-major range of positions with a few boxes, which every format can slice."""
-    if not shape:
-        yield from [()] * (start < stop)
-        return
-    inner = prod(shape[1:])
-    while start < stop:
-        row, offset = divmod(start, inner)
-        rows = 0 if offset else (stop - start) // inner
-        if rows:
-            yield (slice(row, row + rows), *[slice(None)] * len(shape[1:]))
-        else:
-            for box in _blocks(shape[1:], offset, min(stop - row * inner, inner)):
-                yield (slice(row, row + 1), *box)
-        start = (row + max(rows, 1)) * inner
-
-
 def open_channels(
     path: str | os.PathLike[str],
     *,
@@ -167,15 +215,27 @@ def open_channels(
     conjugate: bool = False,
     parts: str | None = None,
     polar: str | None = None,
+    users: int | None = None,
+    groups: int | None = None,
+    seed: int = 0,
+    total_subcarriers: int | None = None,
 ) -> ChannelFile:
     """Opens a channel file without reading its values, where the format allows. See `load_channels`."""
-    for name, value, choices in (("parts", parts, PARTS), ("polar", polar, PHASE_UNITS)):
-        if value is not None and value not in choices:
-            raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    reading = Reading(
+        key=key,
+        axes=axes,
+        conjugate=conjugate,
+        parts=parts,
+        polar=polar,
+        users=users,
+        groups=groups,
+        seed=seed,
+        total_subcarriers=total_subcarriers,
+    )
     with blaming(path):
         contents = read_contents(path, polar)
         try:
-            return ChannelFile(path, contents, key, axes, conjugate, parts, polar)
+            return ChannelFile(path, contents, reading)
         except BaseException:
             contents.resources.close()
             raise
@@ -190,6 +250,10 @@ def load_channels(
     parts: str | None = None,
     polar: str | None = None,
     skip_nan: bool = False,
+    users: int | None = None,
+    groups: int | None = None,
+    seed: int = 0,
+    total_subcarriers: int | None = None,
 ) -> torch.Tensor:
     """Reads .npy, .npz, .mat, HDF5, .pt, CSV or text as complex `h [..., K, N]`, in the file's precision.
 
@@ -198,19 +262,28 @@ def load_channels(
     Args:
         key: The array, such as "H", "data.H{2}", or "A,B" for a real and an imaginary part.
         axes: A letter for each axis, as the tool that wrote the file shows them: k users, n antennas,
-            b samples, c real and imaginary part.
+            b samples, f subcarriers, p positions, c real and imaginary part. With f, `h` is
+            `[..., S, K, N]`, for `System(wideband=True)`.
         conjugate: For files that mean y = hᴴx.
         parts: For a real array: "real", or its last axis holds both parts, "interleaved" or in "halves".
         polar: The two parts are amplitude and phase, in "rad" or "deg".
         skip_nan: Drop samples with NaN or infinity instead of raising. The batch axes then become one.
+        users: With p, the positions in a group. The groups are the first batch axis.
+        groups: How many to draw. By default, as many as use no position twice.
+        seed: Decides the groups.
+        total_subcarriers: For channels saved from DeepMIMO, its total number of subcarriers. It divides
+            amplitudes by the root of that, which this undoes.
     """
-    import torch
-
-    with open_channels(path, key=key, axes=axes, conjugate=conjugate, parts=parts, polar=polar) as file:
-        h = file.read(0, file.num_samples)
-    found = survey((h[start:stop] for start, stop in file.chunks()), skip_nan, path)
-    for warning in file.warnings + found.warnings:
-        logger.warning("warning: %s: %s", path, warning)
-    if skip_nan:
-        return torch.from_numpy(h[np.isfinite(h).all(axis=(1, 2))] if found.skipped else h)
-    return torch.from_numpy(h.reshape(*file.batch_shape, file.users, file.antennas))
+    with open_channels(
+        path,
+        key=key,
+        axes=axes,
+        conjugate=conjugate,
+        parts=parts,
+        polar=polar,
+        users=users,
+        groups=groups,
+        seed=seed,
+        total_subcarriers=total_subcarriers,
+    ) as file:
+        return file.load(skip_nan)

@@ -6,6 +6,13 @@ from torch_qmimo.files.arrays import Arrays, Contents, StoredArray, format_some
 from torch_qmimo.files.parts import cartesian_pairs, join, name_words
 
 _MOST_LINKS = 32
+_CHANNEL_WORDS = {"h", "g", "ch", "chan", "channel", "channels", "csi", "cfr"}
+_OTHER_QUANTITIES = {
+    "delays": "tau taus toa delay delays",
+    "positions": "pos position positions loc locs location locations coords coordinates xyz",
+    "angles": "aoa aod zoa zod doa dod azimuth elevation",
+    "Doppler shifts": "doppler",
+}
 
 
 def listed_arrays(contents: Contents) -> Arrays:
@@ -23,9 +30,20 @@ def candidates(contents: Contents) -> Arrays:
     """The arrays that could be channels. Real vectors and matrices count only where nothing is complex."""
     arrays = {name: array for name, array in listed_arrays(contents).items() if array.size}
     arrays = {name: array for name, array in arrays.items() if array.size > 1} or arrays
+    arrays = {name: array for name, array in arrays.items() if not other_quantity(name, array)} or arrays
     if any(array.is_complex for array in arrays.values()):
         return {name: array for name, array in arrays.items() if array.is_complex or len(array.shape) > 2}
     return arrays
+
+
+def other_quantity(name: str, array: StoredArray) -> str | None:
+    """What a real array is instead of channels, if its name says so."""
+    words = set(name_words(name))
+    if array.is_complex or words & _CHANNEL_WORDS:
+        return None
+    quantity = next((what for what, names in _OTHER_QUANTITIES.items() if words & set(names.split())), None)
+    # Channels are often named after the positions that they are for, but have more axes than coordinates.
+    return None if quantity == "positions" and len(array.shape) > 2 and 3 not in array.shape else quantity
 
 
 def choose_key(contents: Contents, key: str | None) -> list[str]:

@@ -1,11 +1,31 @@
-"""Sizes past which a file is refused, before anything is allocated for it."""
+"""Sizes past which a file or a sample is refused, before anything is allocated for it."""
 
+MAX_SUBCARRIERS = 65_536
+MAX_SAMPLE_ENTRIES = 2**24
+# A file with more has its axes in the wrong order.
 MAX_ANTENNAS = 16_384
 MAX_USERS = 1_024
 MAX_ARRAYS = 1_000_000
 MAX_TEXT_BYTES = 128 * 2**20
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_STREAMED_BYTES = 2**40
+
+
+def working_entries(users: int, antennas: int, subcarriers: int = 1) -> int:
+    """The size of the largest array that a solver makes for one sample."""
+    return subcarriers * users * max(users, antennas)
+
+
+def check_sample_size(users: int, antennas: int, subcarriers: int = 1) -> None:
+    """The one limit on a sample, so that a slip of a few digits is not the end of the machine's memory."""
+    if subcarriers > MAX_SUBCARRIERS:
+        raise ValueError(f"{subcarriers:,} subcarriers are above the limit of {MAX_SUBCARRIERS:,}")
+    if (entries := working_entries(users, antennas, subcarriers)) > MAX_SAMPLE_ENTRIES:
+        band = f" on {subcarriers:,} subcarriers" * (subcarriers > 1)
+        raise ValueError(
+            f"{users:,} users and {antennas:,} antennas{band} are too many: {'S*' * bool(band)}K*max(K, N) "
+            f"is {entries:,}, above the limit of {MAX_SAMPLE_ENTRIES:,}"
+        )
 
 
 def check_unpacked(size: int, what: str) -> None:

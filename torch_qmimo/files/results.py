@@ -20,11 +20,13 @@ from torch_qmimo.files.formats import blaming, read_contents
 from torch_qmimo.files.limits import check_unpacked
 from torch_qmimo.files.tables import write_csv
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Chunk = Mapping[str, np.ndarray]
+# For each field: its shape after the batch axes, and its dtype.
+Fields = Mapping[str, tuple[Sequence[int], str]]
 
-# For each field: the number of axes after the batch axes, and its type where a format loses it.
+# What every result holds, with the number of axes after the batch axes in version 1, and the type.
 _FIELDS: dict[str, tuple[int, type]] = {
     "w": (2, complex),
     "active": (1, bool),
@@ -59,25 +61,66 @@ def check_destination(path: Path, precoder_bytes: int) -> None:
 def write_result(
     path: Path, chunks: Iterable[Chunk], batch_shape: Sequence[int], settings: Mapping[str, Any]
 ) -> None:
-    """Writes consecutive chunks of samples atomically. Settings are text, numbers or lists of numbers."""
-    settings = {"format_version": FORMAT_VERSION, "batch_shape": list(batch_shape), **settings}
+    """Writes consecutive chunks of samples atomically.
+
+    A chunk has the fields of `_FIELDS` and any other numeric arrays with a first axis of samples. A setting
+    is anything that JSON holds, a path or an array; one that is None is left out.
+    """
     remaining = iter(chunks)
     first = next(remaining)
     chunks = chain([first], remaining)
+    names = list(dict.fromkeys([*_FIELDS, *first]))
+    if taken := settings.keys() & {*names, "sample", "format_version", "batch_shape", "layout"}:
+        raise ValueError(f"a setting cannot be called {min(taken)!r}, which is an entry of the result")
+    fields = {name: (first[name].shape[1:], first[name].dtype.name) for name in names}
+    settings = {name: _plain(value) for name, value in settings.items() if value is not None}
+    as_text = {name: json.dumps(value) for name, value in settings.items() if not _fits_any_format(value)}
+    layout = json.dumps({"fields": fields, "json": list(as_text)})
+    settings = {"format_version": FORMAT_VERSION, "batch_shape": list(batch_shape), **settings, **as_text}
+    settings["layout"] = layout
     if path.suffix.lower() == ".csv":
-        rate_columns = [f"rate_{user}" for user in range(first["rates"].shape[1])]
-        columns = ["sample", *_SUMMARY, *rate_columns, *settings]
-        write_csv(path, _rows(chunks, columns, settings), columns)
+        tabled = _csv_columns(fields)
+        columns = ["sample", *chain(*tabled.values()), *settings]
+        write_csv(path, _rows(chunks, list(tabled), columns, settings), columns)
         return
-    shapes = {name: (*batch_shape, *first[name].shape[1:]) for name in _FIELDS}
-    dtypes = {name: first[name].dtype for name in _FIELDS}
+    shapes = {name: (*batch_shape, *first[name].shape[1:]) for name in names}
+    dtypes = {name: first[name].dtype for name in names}
     with atomic_path(path) as temporary, ExitStack() as stack:
         # An archive takes one array at a time, so the others wait on disk beside it.
         spools: dict[str, IO[bytes]] = {
-            name: stack.enter_context(TemporaryFile(dir=temporary.parent)) for name in _FIELDS
+            name: stack.enter_context(TemporaryFile(dir=temporary.parent)) for name in names
         }
         write = _write_mat if path.suffix.lower() == ".mat" else _write_npz
         write(temporary, chunks, spools, shapes, dtypes, settings)
+
+
+def _plain(value: Any) -> Any:
+    """As it would come back from JSON."""
+    return json.loads(
+        json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else os.fspath(x))
+    )
+
+
+def _fits_any_format(value: Any) -> bool:
+    """Whether it is text, a number or a list of numbers, which MATLAB gives back as they were."""
+    if isinstance(value, list):
+        return bool(value) and all(map(_is_number, value))
+    return value != "" if isinstance(value, str) else _is_number(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**63)
+
+
+def _csv_columns(fields: Fields) -> dict[str, list[str]]:
+    """The columns of each field that a summary holds: first the figures, then those for each user."""
+    shapes = {name: shape for name, (shape, _) in fields.items() if name != "active"}
+    figures = {name: [name] for name, shape in shapes.items() if not shape}
+    return figures | {
+        name: [f"{name.removesuffix('s')}_{i}" for i in range(shape[0])]
+        for name, shape in shapes.items()
+        if len(shape) == 1
+    }
 
 
 def _append(chunks: Iterable[Chunk], files: Mapping[str, IO[bytes]]) -> None:
@@ -95,7 +138,7 @@ def _write_npz(
     settings: Mapping[str, Any],
 ) -> None:
     with ZipFile(path, "w") as archive:
-        for name in _FIELDS:
+        for name in spools:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": dtypes[name].str, "fortran_order": False, "shape": shapes[name]}
                 np.lib.format.write_array_header_1_0(member, header)
@@ -130,14 +173,14 @@ def _write_mat(
 
 
 def _rows(
-    chunks: Iterable[Chunk], columns: Sequence[str], settings: Mapping[str, Any]
+    chunks: Iterable[Chunk], names: Sequence[str], columns: Sequence[str], settings: Mapping[str, Any]
 ) -> Iterator[dict[str, Any]]:
     samples = count()
     # As JSON, so that text, numbers and lists come back as what they were. Only the first row has them.
     once = {name: _Json(value) for name, value in settings.items()}
     for chunk in chunks:
-        fields = [chunk[name].astype(int) if _FIELDS[name][1] is bool else chunk[name] for name in _SUMMARY]
-        for values in zip(*fields, *chunk["rates"].T, strict=True):
+        fields = [chunk[name].astype(int) if chunk[name].dtype == bool else chunk[name] for name in names]
+        for values in zip(*chain(*(field.reshape(len(field), -1).T for field in fields)), strict=True):
             yield dict(zip(columns, (next(samples), *values), strict=False)) | once
             once = {}
 
@@ -155,30 +198,55 @@ class _Json:
 def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Reads what `qmimo solve` wrote: the fields of `Solution` as NumPy arrays, and the settings.
 
-    A CSV summary has neither `w` nor `active`.
+    `w` is `[..., S, N, K]` if `wideband` is true. A CSV summary has neither `w` nor `active`.
     """
     suffix = Path(path).suffix.lower()
     with blaming(path):
         stored = _read_csv(Path(path)) if suffix == ".csv" else _read_arrays(Path(path))
-        version = np.ravel(stored.get("format_version", []))
-        if version.size != 1 or "batch_shape" not in stored:
-            raise ValueError("it is not a result of `qmimo solve`")
-        if version[0] > FORMAT_VERSION:
-            raise ValueError(
-                f"its format version {version[0]} is newer than {FORMAT_VERSION}; upgrade torch-qmimo"
-            )
+        version = _check_version(stored)
         batch_shape = tuple(int(length) for length in np.ravel(stored.pop("batch_shape")))
-        result = {name: _restore(name, np.asarray(value), batch_shape) for name, value in stored.items()}
+        if version == 1:
+            result = {name: _restore_v1(name, value, batch_shape) for name, value in stored.items()}
+        else:
+            result = _restore(stored, batch_shape)
     return result | {"batch_shape": batch_shape}
 
 
-def _restore(name: str, value: np.ndarray, batch_shape: tuple[int, ...]) -> Any:
+def _check_version(stored: Mapping[str, Any]) -> int:
+    version = np.ravel(stored.get("format_version", []))
+    if version.size != 1 or "batch_shape" not in stored:
+        raise ValueError("it is not a result of `qmimo solve`")
+    if version[0] > FORMAT_VERSION:
+        raise ValueError(
+            f"its format version {version[0]} is newer than {FORMAT_VERSION}; upgrade torch-qmimo"
+        )
+    return int(version[0])
+
+
+def _restore(stored: dict[str, Any], batch_shape: tuple[int, ...]) -> dict[str, Any]:
     """Undoes MATLAB's minimum of two axes and the flat samples of a CSV."""
+    layout, result = json.loads(_setting(stored.pop("layout"))), {}
+    for name, value in stored.items():
+        if name in layout["fields"]:
+            shape, dtype = layout["fields"][name]
+            result[name] = value.reshape((*batch_shape, *shape)).astype(dtype, copy=False)
+        else:
+            result[name] = json.loads(_setting(value)) if name in layout["json"] else _setting(value)
+    return result
+
+
+def _restore_v1(name: str, value: Any, batch_shape: tuple[int, ...]) -> Any:
+    """Version 1 has no `layout`: its fields are fixed, and narrowband."""
     if name not in _FIELDS:
-        return value.item() if value.size == 1 else value.ravel()
+        return _setting(value)
     rank, kind = _FIELDS[name]
     value = value.reshape(batch_shape + ((), (-1,), value.shape[-2:])[rank])
     return value.astype(kind) if kind in (bool, int) else value
+
+
+def _setting(value: Any) -> Any:
+    value = np.asarray(value)
+    return value.item() if value.size == 1 else value.ravel()
 
 
 def _read_arrays(path: Path) -> dict[str, Any]:
@@ -209,6 +277,10 @@ def _read_csv(path: Path) -> dict[str, Any]:
     settings = {name: json.loads(text) for name, text in zip(columns[width:], first[width:], strict=True)}
     if not np.array_equal(table[:, 0], np.arange(prod(settings["batch_shape"]))):
         raise ValueError("rows are missing or out of order")
-    rates = table[:, [column.startswith("rate_") for column in columns[:width]]]
-    fields = {name: table[:, columns.index(name)] for name in _SUMMARY if name in columns}
-    return settings | fields | {"rates": rates}
+    if _check_version(settings) == 1:
+        tabled = {name: [name] for name in _SUMMARY if name in columns}
+        tabled["rates"] = [column for column in columns[:width] if column.startswith("rate_")]
+    else:
+        tabled = _csv_columns(json.loads(settings["layout"])["fields"])
+    place = {column: i for i, column in enumerate(columns[:width])}
+    return settings | {name: table[:, [place[column] for column in own]] for name, own in tabled.items()}

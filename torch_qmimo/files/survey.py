@@ -7,6 +7,9 @@ import numpy as np
 
 from torch_qmimo.files.arrays import format_some
 
+# With any path loss at all, the mean of |h|² is far below this.
+NORMALISED_GAIN = 1e-4
+
 
 class Survey(NamedTuple):
     mean_gain: float  # of |h|² over the usable samples
@@ -14,21 +17,27 @@ class Survey(NamedTuple):
     warnings: list[str]
 
 
+def is_finite(h: np.ndarray) -> np.ndarray:
+    """For each sample, over all of its band."""
+    return np.isfinite(h).all(axis=tuple(range(1, h.ndim)))
+
+
 def survey(chunks: Iterable[np.ndarray], skip_nan: bool, source: object) -> Survey:
-    """Takes consecutive chunks `[n, K, N]`. Samples with NaN or infinity are an error unless `skip_nan`."""
+    """Takes consecutive chunks `[n, K, N]` or `[n, S, K, N]`. NaN or infinity raises unless `skip_nan`."""
     energy, entries, samples, silent_users, skipped, unit_norms = 0.0, 0, 0, 0, 0, True
     first_skipped: list[int] = []
     for h in chunks:
-        usable = np.isfinite(h).all(axis=(1, 2))
+        usable = is_finite(h)
         first_skipped = [*first_skipped, *(samples + np.flatnonzero(~usable))][:8]
         samples += len(h)
         skipped += int((~usable).sum())
         parts = h[usable].view(h.real.dtype).astype(float, copy=False)
-        user_energy = np.einsum("bkn,bkn->bk", parts, parts)
+        parts = parts if parts.ndim == 4 else parts[:, None]
+        user_energy = np.einsum("bskn,bskn->bk", parts, parts)
         energy += float(user_energy.sum())
         entries += parts.size // 2
         silent_users += int((user_energy == 0).sum())
-        unit_norms &= np.allclose(user_energy.sum(axis=1), 1, atol=1e-4)
+        unit_norms &= np.allclose(user_energy.sum(axis=1) / parts.shape[1], 1, atol=1e-4)
 
     warnings = []
     if skipped == samples:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.files import load_channels
+from torch_qmimo.files.axes import refuse_bands_and_positions
 from torch_qmimo.model.tensors import abs2
 from torch_qmimo.system_settings import Bits, SystemSettings
 
@@ -37,6 +38,7 @@ class SplitFile:
     """The channels of a file, split by `generator` into those to train on and those held out."""
 
     def __init__(self, source: FileSource, generator: torch.Generator) -> None:
+        refuse_bands_and_positions(source.axes)
         h = load_channels(source.path, **{name: getattr(source, name) for name in READER_FIELDS})
         h = h.reshape(-1, *h.shape[-2:])
         if len(h) < 2:

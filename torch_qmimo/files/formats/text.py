@@ -17,7 +17,8 @@ _ID_WORDS = {"id", "idx", "index", "label", "name", "no", "nr", "num", "number",
 _AXIS_OF_WORD = {
     word: letter
     for letter, words in (
-        ("b", "batch frame realisation realization sample snapshot subcarrier"),
+        ("b", "batch frame realisation realization sample snapshot"),
+        ("f", "subcarrier"),
         ("k", "ue user"),
         ("n", "ant antenna"),
         ("?", "rx tx"),  # either may be the base station, since channels are often measured on the uplink
@@ -63,7 +64,7 @@ def _axis_of(column: Column) -> str | None:
 def _is_label(column: Column, columns: list[Column]) -> bool:
     if column.values is None:
         return True
-    if np.iscomplexobj(column.values) or not np.array_equal(column.values, column.values.round()):
+    if column.is_complex or not np.array_equal(column.values, column.values.round()):
         return False
     words = name_words(column.name or "")
     if _axis_of(column) or _ID_WORDS.intersection(words) or column.name in ("", "#"):
@@ -106,10 +107,9 @@ def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.n
 
 def _question_real_columns(columns: list[Column], table: np.ndarray, contents: Contents) -> None:
     """Among complex columns, a real one may be channels, or it may be frequencies, times or IDs."""
-    is_real = np.array([np.isrealobj(column.values) for column in columns])
-    doubtful = np.flatnonzero(is_real & table.any(axis=0)) if len(table) > 1 else []
+    is_real = np.array([not column.is_complex for column in columns])
     sizes = np.abs(table)
-    for i in doubtful:
+    for i in np.flatnonzero(is_real & table.any(axis=0) & (len(table) > 1)):
         steps = np.diff(table[:, i].real)
         runs_on = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
         blends_in = not runs_on and np.nanmax(sizes[:, i]) <= 2 * np.nanmax(sizes[:, ~is_real])
@@ -125,7 +125,7 @@ def _question_real_columns(columns: list[Column], table: np.ndarray, contents: C
 
 def _omits_zero_parts(columns: list[Column]) -> bool:
     """Whether complex columns write a real value as 1 rather than 1+0i."""
-    cells = (cell for column in columns if np.iscomplexobj(column.values) for cell in column.cells)
+    cells = (cell for column in columns if column.is_complex for cell in column.cells)
     return any(isinstance(value := parse_number(cell), float) and abs(value) > 0 for cell in cells)
 
 
@@ -143,9 +143,9 @@ def _phase_unit(names: list[str], phases: np.ndarray) -> str:
 
 
 def _arrange(table: np.ndarray, labels: list[Column]) -> tuple[np.ndarray, str | None]:
-    """Unfolds the rows along the columns that number samples, users or antennas."""
+    """Unfolds the rows along the columns that number samples, subcarriers, users or antennas."""
     indices = [column for column in labels if _axis_of(column)]
-    indices.sort(key=lambda column: "bkn?".index(_axis_of(column) or "?"))
+    indices.sort(key=lambda column: "bkn?".index((_axis_of(column) or "?").replace("f", "b")))
     letters = "".join(_axis_of(column) or "" for column in indices)
     if not indices:
         return table, None
@@ -159,7 +159,7 @@ def _arrange(table: np.ndarray, labels: list[Column]) -> tuple[np.ndarray, str |
     grid = np.empty((*shape, table.shape[1]), table.dtype)
     grid[tuple(positions)] = table
     missing = "".join(letter for letter in "kn" if letter not in letters)
-    if table.shape[1] == 1 and len(letters.replace("b", "")) > 1:
+    if table.shape[1] == 1 and len(letters.lstrip("bf")) > 1:
         grid = grid[..., 0]
     else:
         letters += missing if len(missing) == 1 else "?"

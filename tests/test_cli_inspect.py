@@ -1,0 +1,81 @@
+import shlex
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from torch_qmimo.cli.main import main
+
+
+@pytest.fixture
+def inspect(tmp_path, monkeypatch, capsys):
+    """What it says of a file, and its commands."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        assert main(["inspect", name]) == 0
+        said = capsys.readouterr().out
+        return said, [shlex.split(line)[1:] for line in said.splitlines() if line.startswith("qmimo solve")]
+
+    return run
+
+
+def channels(*shape):
+    return 1e-5 * np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
+
+
+@pytest.mark.parametrize("as_parts", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "layout", "reading"),
+    [
+        (
+            (2, 4, 1, 1, 16, 14, 72),
+            "Sionna OFDM downlink",
+            "28 samples, 72 subcarriers, 4 users, 16 antennas",
+        ),
+        ((1, 1, 64, 1, 4, 14, 56), "Sionna OFDM uplink", "14 samples, 56 subcarriers, 4 users, 64 antennas"),
+        ((3, 1, 8, 4, 2, 1, 12), "Sionna OFDM uplink", "3 samples, 12 subcarriers, 8 users, 8 antennas"),
+        ((4, 2, 1, 16, 1, 24), "Sionna RT downlink", "1 sample, 24 subcarriers, 8 users, 16 antennas"),
+        ((100, 1, 1, 16, 1, 6), "Sionna RT downlink", "25 samples, 6 subcarriers, 4 users, 16 antennas"),
+        ((1, 16, 100, 1, 1, 6), "Sionna RT uplink", "25 samples, 6 subcarriers, 4 users, 16 antennas"),
+        ((6, 1, 32, 16), "DeepMIMO", "1 sample, 16 subcarriers, 4 users, 32 antennas"),
+        ((8, 1, 8, 16, 3), "DeepMIMO over time", "6 samples, 16 subcarriers, 4 users, 8 antennas"),
+        ((1, 32, 12, 40), "QuaDRiGa", "10 samples, 12 subcarriers, 4 users, 32 antennas"),
+    ],
+)
+def test_known_layouts_are_named_and_their_first_command_reads_them(
+    inspect, capsys, shape, layout, reading, as_parts
+):
+    h = channels(*shape)
+    savemat("h.mat", {"H": np.stack([h.real, h.imag], -1) if as_parts else h})
+    said, commands = inspect("h.mat")
+    assert f"fits {layout}" in said
+    assert reading in said
+    assert ("--total-subcarriers" in said) == ("DeepMIMO" in layout)
+    assert all("f" in command[command.index("--axes") + 1] for command in commands)
+    assert main([*commands[0], "--method", "mrt"]) == 0
+    assert reading in capsys.readouterr().out
+
+
+def test_delays_positions_and_impulse_responses_get_no_command(inspect):
+    rng = np.random.default_rng(0)
+    others = {"tau": rng.uniform(0, 1e-6, (2, 4, 1, 9)), "rx_pos": rng.normal(size=(2, 4, 3))}
+    others |= {"a": channels(2, 4, 1, 1, 16, 9, 1), "arr_1": others["tau"]}
+    np.savez("h.npz", h_freq=channels(2, 4, 1, 1, 16, 1, 12), **others)
+    assert [command[3] for command in inspect("h.npz")[1]] == ["h_freq"]
+    for name, values in (others | {"x": rng.normal(size=(50, 3))}).items():
+        np.save(f"{name}.npy", values)
+        said, commands = inspect(f"{name}.npy")
+        assert (commands, said.splitlines()[-1]) == ([], "Nothing here looks like channels.")
+
+
+@pytest.mark.parametrize(
+    ("shape", "offered"),
+    [((12, 8, 6, 32), []), ((141, 32, 8), ["bnk", "pnf"]), ((500, 32), ["nk", "pn"])],
+)
+def test_a_shape_that_says_little_gets_the_letters(inspect, shape, offered):
+    np.save("positions.npy", channels(*shape))
+    said, commands = inspect("positions.npy")
+    assert "does not say which axis is which" in said
+    assert "f  subcarriers" in said
+    assert [command[3] for command in commands] == offered

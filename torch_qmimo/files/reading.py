@@ -1,0 +1,40 @@
+"""What a user says about a channel file, beyond its name."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from torch_qmimo.files.parts import PARTS, PHASE_UNITS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The keywords of `open_channels`, which are also the names of the commands' flags."""
+
+    key: str | None = None
+    axes: str | None = None
+    conjugate: bool = False
+    parts: str | None = None
+    polar: str | None = None
+    users: int | None = None
+    groups: int | None = None
+    seed: int = 0
+    total_subcarriers: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("parts", PARTS), ("polar", PHASE_UNITS)):
+            if (value := getattr(self, name)) is not None and value not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        for name, least in (("users", 1), ("groups", 1), ("seed", 0), ("total_subcarriers", 1)):
+            value = getattr(self, name)
+            if value is None and name != "seed":
+                continue
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+                raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        if self.has_axis("p") and self.users is None:
+            raise ValueError("p in --axes needs --users K, the number of positions to serve together")
+        for name in ("users", "groups"):
+            if getattr(self, name) is not None and not self.has_axis("p"):
+                raise ValueError(f"--{name} draws from a file's positions; name their axis with p in --axes")
+
+    def has_axis(self, letter: str) -> bool:
+        return letter in (self.axes or "").lower()
