@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
 def _listing(contents: Contents) -> list[str]:
     arrays = listed_arrays(contents)
     rows = {
-        name: f"{array.describe():<26}mean |x|^2 {_mean_gain(array):.3g}" if array.size else "empty"
+        name: f"{array.describe():<24}  mean |x|^2 {_mean_gain(array):.3g}" if array.size else "empty"
         for name, array in list(arrays.items())[:_MOST_LISTED]
     }
     rows |= {name: f"not read: {what}" for name, what in list(contents.unreadable.items())[:_MOST_LISTED]}
