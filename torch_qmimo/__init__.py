@@ -26,7 +26,7 @@ _EXPORTS = {
     "solvers.solution": ["Solution"],
     "solvers.gpi": ["GPISEM", "QGPIDO", "QGPIEEM", "QGPISEM"],
     "solvers.linear": ["MRT", "QMRT", "QRZF", "QZF", "RZF", "ZF"],
-    "solvers.search": ["MaxEE"],
+    "solvers.search": ["MaxEE", "MinPower"],
     "solvers.unrolled": ["UnrolledQGPIEEM"],
     "solvers.wmmse": ["QWMMSE"],
     "units": ["dbm_to_watts"],
@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from torch_qmimo.solvers.linear import RZF as RZF
     from torch_qmimo.solvers.linear import ZF as ZF
     from torch_qmimo.solvers.search import MaxEE as MaxEE
+    from torch_qmimo.solvers.search import MinPower as MinPower
     from torch_qmimo.solvers.solution import Solution as Solution
     from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM as UnrolledQGPIEEM
     from torch_qmimo.solvers.wmmse import QWMMSE as QWMMSE

@@ -33,6 +33,15 @@ class Goal(NamedTuple):
             return torch.ones_like(rates[..., 0])
         return weighted_sum(rates, self.weights)
 
+    def marginal_value(self, power_per_rate: Tensor) -> Tensor:
+        """What one more unit of power adds to the value, given to the user who makes most of it."""
+        if self.least_power:
+            return torch.zeros_like(power_per_rate[..., 0])
+        return ((1 if self.weights is None else self.weights) / power_per_rate).amax(-1)
+
+    def has_floor(self) -> Tensor:
+        return (self.sum_rate > 0) | (False if self.user_rate is None else (self.user_rate > 0).any(-1))
+
     def met_by(self, rates: Tensor) -> Tensor:
         """For `rates [..., B, K]`."""
         met = meets(rates.sum(-1), self.sum_rate)
@@ -50,3 +59,12 @@ def meets(rate: Tensor, floor: Tensor) -> Tensor:
 def floor_score(value: Tensor, power: Tensor, rate: Tensor, floor: Tensor) -> Tensor:
     """Ranks candidates: value per watt where `rate` meets `floor`, else the share that is met, minus 1."""
     return torch.where(rate >= floor, value / or_one(power), rate / or_one(floor) - 1)
+
+
+def user_floor_score(rates: Tensor, floors: Tensor, heard: Tensor) -> Tensor:
+    """Continues `floor_score` from −1 down to −2, for missed user floors: the least share that is met.
+
+    A user that is not `heard` halves the share instead of ending it, so that the others still count.
+    """
+    reached = torch.where(heard & (floors > 0), rates / or_one(floors), 1).amin(-1).clamp(max=1)
+    return torch.where(((floors > 0) & ~heard).any(-1), reached / 2, reached) - 2

@@ -138,6 +138,23 @@ def as_ideal(link: Link) -> Link:
     )
 
 
+def with_true_channel(link: Link, noise: Tensor, antennas: Tensor) -> Link:
+    """On some `antennas` only, with their channel moved by the error times a unit-variance `noise`."""
+    assert link.error is not None
+    dac_gain, converters = link.dac_gain[..., antennas], link.converters
+    deviation = (link.error[..., None, :, None] * dac_gain[..., None, None, :]).sqrt()
+    gain = link.gain[..., antennas] + deviation * noise
+    return link._replace(
+        gain=gain,
+        distortion=abs2(gain) * (1 / dac_gain - 1)[..., None, None, :],
+        dac_gain=dac_gain,
+        antenna_power=link.antenna_power[..., antennas],
+        error=None,
+        antenna_limit=None if link.antenna_limit is None else link.antenna_limit[..., antennas],
+        converters=converters and converters._replace(dac_bits=converters.dac_bits[..., antennas]),
+    )
+
+
 def through_dacs(link: Link, w: Tensor) -> Tensor:
     """`u` from `w`."""
     return w * link.dac_gain.sqrt()[..., None, :, None]

@@ -41,8 +41,9 @@ class Solver(SystemModule):
     >>> class Matched(Solver):
     ...     def precode(self, h, system):
     ...         return h.mH / h.norm(dim=(-2, -1), keepdim=True)
-    >>> Matched(System(4, 8, noise_power=0.1))(torch.eye(2, 4)).rates
-    tensor([2.5046, 2.5046])
+    >>> ideal = System(torch.inf, torch.inf, max_power=6.0, noise_power=1.0)
+    >>> Matched(ideal)(torch.eye(2, 4)).rates
+    tensor([2., 2.])
     """
 
     label: ClassVar[str | None] = None

@@ -1,26 +1,16 @@
 """Loops in which every sample stops on its own, over named tuples of batched tensors."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from operator import itemgetter
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_qmimo.model.settings import can_read
+from torch_qmimo.model.trees import Tree, map_tensors
 
-Tree = TypeVar("Tree")
 Context = TypeVar("Context")
-
-
-def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Applies `function` to the matching tensors of equally nested tuples. Anything else stays."""
-    if isinstance(tree, Tensor):
-        return function(tree, *others)  # type: ignore[return-value]
-    if not isinstance(tree, tuple):
-        return tree
-    parts: Any = tree
-    mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]
-    return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)
 
 
 def take(tree: Tree, index: Tensor) -> Tree:
@@ -29,6 +19,11 @@ def take(tree: Tree, index: Tensor) -> Tree:
 
 def put(tree: Tree, index: Tensor, part: Tree) -> Tree:
     return map_tensors(lambda whole, x: whole.index_copy(0, index, x), tree, part)
+
+
+def repeated(tree: Tree, count: int) -> Tree:
+    """The whole batch, `count` times over."""
+    return tree if count == 1 else map_tensors(lambda x: x.expand(count, *x.shape).flatten(0, 1), tree)
 
 
 def choose(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
@@ -49,6 +44,15 @@ def widened(tree: Tree) -> Tree:
         )
 
     return map_tensors(widen, tree)
+
+
+def in_pieces(function: Callable[[Context], Tree], context: Context, count: int, size: int) -> Tree:
+    """`function(context)`, on at most `size` of its `count` samples at a time."""
+    pieces = [
+        function(map_tensors(itemgetter(slice(first, first + size)), context))
+        for first in range(0, count, size)
+    ]
+    return pieces[0] if len(pieces) == 1 else map_tensors(lambda *parts: torch.cat(parts), *pieces)
 
 
 def redo_where(needed: Tensor, redo: Callable[[Context, Tree], Tree], context: Context, result: Tree) -> Tree:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.inputs import as_channel, as_precoder
-from torch_qmimo.model.link import Link, build_link, with_band, without_band
+from torch_qmimo.model.link import Link, build_link, through_dacs, with_band, without_band
 from torch_qmimo.model.objectives import evaluate
+from torch_qmimo.model.outage import SAMPLES_AT_ONCE, delivered_rates
 from torch_qmimo.model.precision import full_precision
 from torch_qmimo.model.settings import (
     NOT_NEGATIVE,
@@ -23,8 +24,9 @@ from torch_qmimo.model.settings import (
 )
 from torch_qmimo.model.system import USERS, Field, System, system_batch
 from torch_qmimo.model.tensors import band_mean, row_power, scale_power
+from torch_qmimo.model.trees import map_tensors
 from torch_qmimo.model.watts import budget_used
-from torch_qmimo.solvers.batching import map_tensors
+from torch_qmimo.solvers.batching import in_pieces
 from torch_qmimo.solvers.solution import Solution
 
 # Precoders stay this many roundings inside the budget, so that it holds however it is summed.
@@ -145,9 +147,22 @@ def score(system: System, h: Tensor, w: Tensor, **floors: Value | None) -> Solut
 def _scored(problem: Problem, w: Tensor, iterations: Tensor, converged: Tensor) -> Solution:
     found = evaluate(problem.link, w)
     check_result(found.energy_efficiency)
-    feasible = found.within_budget & problem.goal.met_by(found.rates)
+    if problem.goal.outage is None or not w.numel():
+        met = problem.goal.met_by(found.rates)
+    else:
+        met = in_pieces(_met_often_enough, (problem, w), len(w), SAMPLES_AT_ONCE)
+    feasible = found.within_budget & met
     return Solution(
         w, found.active, found.rates, found.power, found.energy_efficiency, iterations, converged, feasible
+    )
+
+
+def _met_often_enough(piece: tuple[Problem, Tensor]) -> Tensor:
+    (link, goal), w = piece
+    assert goal.outage is not None
+    return (
+        goal.met_by(delivered_rates(link, through_dacs(link, w), goal.outage)).float().mean(0)
+        >= 1 - goal.outage
     )
 
 

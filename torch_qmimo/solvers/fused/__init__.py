@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
+from torch_qmimo.model.rates import noise_coupling
 from torch_qmimo.model.settings import Setting
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.fused import dinkelbach, unrolled, uplink
@@ -55,5 +56,5 @@ def rates_of_antennas(link: Link, active: Tensor, loads: Tensor) -> Tensor:
 
 def _uplink_arrays(link: Link, active: Tensor, loads: Tensor) -> Any:
     return tuple(
-        as_array(x) for x in (link.gain[:, 0], link.distortion[:, 0], link.adc_distortion, active, loads)
+        as_array(x) for x in (link.gain[:, 0], noise_coupling(link)[:, 0], link.adc_distortion, active, loads)
     )

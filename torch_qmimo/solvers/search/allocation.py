@@ -1,58 +1,94 @@
-"""Power control in the dual uplink, for fixed beams: the best EE subject to rate floors."""
+"""Power control in the dual uplink, for fixed beams: the most value per watt subject to rate floors.
+
+User k sends with power λ_k and gets the SINR g_k·λ_k / I_k, with I = 1 + Lᵀλ and Σλ ≤ 1.
+
+1. A floor γ_k on that SINR is linear in λ: (1 − diag(γ/g)·Lᵀ)·λ ≥ γ/g. Call the matrix A. If A⁻¹ is not
+   negative, the λ that meet the floors are exactly A⁻¹(γ/g) + A⁻¹x for x ≥ 0: the least powers, plus any
+   mix of directions that each raise one user and keep all others on their floors.
+2. Along those, 1 + SINR_k = (1 + γ_k)·(1 + g_k·x_k / ((1 + γ_k)·I_k)). So a rate is its floor plus the
+   rate of a link of the same form in x, with no floor. `Surplus` is that problem, with x scaled to shares
+   of what the least powers leave of the budget.
+3. It is solved by turns. Each user water-fills against the price of power plus the rate that it takes
+   from the others, which is the stationarity condition with the others' terms held. Then Newton's
+   method sets the total, which alone is a one-dimensional problem with the sum floor as a bound.
+4. Where step 1 has no solution within the budget, `_balance` gives all users the same share of their floors.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.goal import FLOOR_MARGIN, Goal, floor_score
-from torch_qmimo.model.rates import LN2, Reception, interference_price, rate_slope, user_rates
+from torch_qmimo.model.goal import FLOOR_MARGIN, ON_FLOOR, Goal, floor_score, user_floor_score, weighted_sum
+from torch_qmimo.model.rates import (
+    LN2,
+    Reception,
+    interference_price,
+    rate_curve,
+    rate_of,
+    sinr_for,
+    user_rates,
+)
 from torch_qmimo.model.tensors import diagonal, matvec, off_diagonal, or_one, vecmat
 from torch_qmimo.model.watts import PowerCurve
-from torch_qmimo.solvers.batching import choose
+from torch_qmimo.solvers.batching import choose, redo_where
 from torch_qmimo.solvers.steps.power import MIN_TAU, efficient_power_step, water_fill
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, uplink_interference
 
 RESPONSES = 2
 POWER_STEPS = 2
 BALANCING_STEPS = 8
+# No link carries this many bit/s/Hz, and its SINR is still finite.
+MAX_RATE = 200.0
+# The multiplier of a sum floor at the end of the budget moves by the floor's miss to this power.
+URGENCY_GAIN = 10.0
+URGENCY_OFFSET = 0.05
+URGENCY_AIM = 1.001
+MAX_URGENCY = 100.0
 
 
 class Allocation(NamedTuple):
-    """`score` is the EE where the floors are met. Elsewhere it is negative, and rises as they come closer:
-    from −1 to 0 for the sum floor, and from −2 to −1 for the users' floors, which come first."""
-
-    loads: Tensor
-    score: Tensor
+    loads: Tensor  # [B, K]
+    score: Tensor  # as `floor_score` and `user_floor_score` give it
+    urgency: Tensor | None  # with weighted users: what a sum floor at the budget's end adds to each weight
 
 
-class Spare(NamedTuple):
+class Surplus(NamedTuple):
     """The problem that is left once every user has its floor. Its variables are `shares` of the spare
     power, each raising one user's rate while the others stay on their floors."""
 
     signal: Tensor  # [B, K]
     leakage: Tensor  # [B, K, K]: [k, j] is the interference at user k from share j
-    circuit: Tensor  # watts before any spare power is spent
-    amplifier: Tensor  # watts for all of the spare power
+    power: PowerCurve  # along the total of the shares
+    width: Tensor | None  # [B, K]: what a user's rate counts towards the sum rate; None is 1
+    weights: Tensor | None  # and towards the value
+    base_value: Tensor  # the value and the sum rate before any spare power is spent
     base_rate: Tensor
     floor: Tensor  # what the sum floor asks beyond `base_rate`
 
+    def reception(self, split: Tensor) -> Reception:
+        return Reception((self.signal * split)[:, None], matvec(self.leakage, split)[:, None])
 
-def allocate(
-    coupling: Coupling, loads: Tensor, circuit: Tensor, amplifier: Tensor, floors: Goal
-) -> Allocation:
-    """Improves `loads` for these beams."""
-    sum_floor = floors.sum_rate * (1 + FLOOR_MARGIN)
-    if floors.user_rate is None or not floors.user_rate.any():
-        spare = Spare(
-            coupling.signal, coupling.leakage.mT, circuit, amplifier, torch.zeros_like(circuit), sum_floor
-        )
-        shares, score = _spend(spare, loads, floors.sum_rate)
-        return Allocation(_keep_alive(shares), score)
 
-    # User floors are linear in the loads: (I − diag(need)·leakageᵀ)·loads ≥ need.
-    user_floors = floors.user_rate * (1 + FLOOR_MARGIN)
-    sinr = torch.expm1(LN2 * user_floors)
+def allocate(coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goal) -> Allocation:
+    """Improves on `start` for these beams. `power` is linear in the loads' sum."""
+    width, loads = coupling.width, start.loads
+    weights = width
+    if goal.least_power:
+        weights = torch.zeros_like(loads)
+    elif goal.weights is not None:
+        weights = goal.weights if width is None else goal.weights * width
+    user_floors = torch.zeros_like(loads) if goal.user_rate is None else goal.user_rate * (1 + FLOOR_MARGIN)
+    base_rate = user_floors.sum(-1)
+    floor = goal.sum_rate * (1 + FLOOR_MARGIN) - base_rate
+    surplus = Surplus(
+        coupling.signal, coupling.leakage.mT, power, width, weights, goal.value(user_floors), base_rate, floor
+    )
+    if goal.user_rate is None:
+        result = _spend(surplus, start, goal.sum_rate)
+        return result._replace(loads=keep_alive(result.loads))
+
+    sinr = sinr_for(user_floors if width is None else user_floors / width)
     need = sinr / or_one(coupling.signal)
     identity = torch.eye(need.shape[-1], dtype=need.dtype, device=need.device)
     constraint = identity - need[..., None] * coupling.leakage.mT
@@ -68,75 +104,95 @@ def allocate(
     unit = room[:, None] / spread.sum(-2)
     spread = spread * unit[:, None]
     interference = uplink_interference(coupling, least)
-    base_rate = user_floors.sum(-1)
-    spare = Spare(
+    surplus = surplus._replace(
         signal=coupling.signal * unit / ((1 + sinr) * interference),
         leakage=coupling.leakage.mT @ spread / interference[..., None],
-        circuit=circuit + amplifier * (1 - room),
-        amplifier=amplifier * room,
-        base_rate=base_rate,
-        floor=sum_floor - base_rate,
+        power=PowerCurve(power.watts(1 - room), power.amplifier * room),
     )
-    shares, score = _spend(spare, (matvec(constraint, loads) - need).clamp_min(0) / unit, floors.sum_rate)
-    result = Allocation(_keep_alive(least + matvec(spread, shares)), score)
-    return (
-        result if reachable.all() else choose(reachable, result, _balance(coupling, loads, floors.user_rate))
-    )
+    shares = (matvec(constraint, loads) - need).clamp_min(0) / unit
+    result = _spend(surplus, start._replace(loads=shares), goal.sum_rate)
+    result = result._replace(loads=keep_alive(least + matvec(spread, result.loads)))
+    return redo_where(~reachable, lambda part, _: _balance(*part), (coupling, start, goal.user_rate), result)
 
 
-def _keep_alive(loads: Tensor) -> Tensor:
+def keep_alive(loads: Tensor) -> Tensor:
     return torch.maximum(loads, MIN_LOAD * loads.sum(-1, keepdim=True).clamp_min(MIN_TAU))
 
 
-def _spend(spare: Spare, shares: Tensor, sum_floor: Tensor) -> tuple[Tensor, Tensor]:
+def _spend(surplus: Surplus, start: Allocation, sum_floor: Tensor) -> Allocation:
     """Alternates between how the spare power is shared and how much of it is spent."""
-    tau = shares.sum(-1).clamp(MIN_TAU, 1)
-    split = _keep_alive(shares)
+    tau = start.loads.sum(-1).clamp(MIN_TAU, 1)
+    split = keep_alive(start.loads)
     for _ in range(RESPONSES):
-        shares = _keep_alive(_respond(spare, split / split.sum(-1, keepdim=True), tau))
+        shares = keep_alive(_respond(surplus, split / split.sum(-1, keepdim=True), tau, start.urgency))
         tau = shares.sum(-1).clamp(MIN_TAU, 1)
         split = shares / shares.sum(-1, keepdim=True)
-        reception = Reception((spare.signal * split)[:, None], matvec(spare.leakage, split)[:, None])
+        reception = surplus.reception(split)
         for _ in range(POWER_STEPS):
             tau = efficient_power_step(
                 reception,
                 tau,
-                PowerCurve(spare.circuit, spare.amplifier),
-                spare.floor,
-                base_value=spare.base_rate,
+                surplus.power,
+                surplus.floor,
+                weights=surplus.weights,
+                floor_weights=surplus.width,
+                base_value=surplus.base_value,
             )
-    rate = spare.base_rate + user_rates(reception, tau).sum(-1)
-    return split * tau[:, None], floor_score(rate, spare.circuit + spare.amplifier * tau, rate, sum_floor)
+    rates = user_rates(reception, tau)
+    rate = surplus.base_rate + weighted_sum(rates, surplus.width)
+    value = surplus.base_value + weighted_sum(rates, surplus.weights)
+    urgency = start.urgency
+    if urgency is not None:
+        miss = ((URGENCY_AIM * sum_floor / or_one(rate)) ** URGENCY_GAIN).clamp(1 / 3, 3)
+        urgency = (urgency + URGENCY_OFFSET) * torch.where(tau < 1, 0.5, miss) - URGENCY_OFFSET
+        urgency = urgency.clamp(0, MAX_URGENCY)
+    return Allocation(
+        split * tau[:, None], floor_score(value, surplus.power.watts(tau), rate, sum_floor), urgency
+    )
 
 
-def _respond(spare: Spare, split: Tensor, tau: Tensor) -> Tensor:
+def _respond(surplus: Surplus, split: Tensor, tau: Tensor, urgency: Tensor | None) -> Tensor:
     """Water-filling in which each user also pays for the rate that it takes from the others."""
-    reception = Reception((spare.signal * split)[:, None], matvec(spare.leakage, split)[:, None])
+    rates, slopes, _ = rate_curve(surplus.reception(split), tau)
+    weights, slope = surplus.weights, weighted_sum(slopes, surplus.weights) / tau
+    value = surplus.base_value + weighted_sum(rates, weights)
+    break_even = surplus.power.amplifier * value / surplus.power.watts(tau)
+    above_floor = weighted_sum(rates, surplus.width) > ON_FLOOR * surplus.floor
+    if weights is not None and weights is not surplus.width:
+        # A sum floor that holds the power up adds its multiplier to every user's weight.
+        climb = weighted_sum(slopes, surplus.width) / tau
+        multiplier = torch.where(above_floor, 0, (break_even - slope).clamp_min(0) / or_one(climb))
+        multiplier = multiplier if urgency is None else torch.maximum(multiplier, urgency)
+        weights = weights + multiplier[:, None] * (1 if surplus.width is None else surplus.width)
+        slope = slope + multiplier * climb
+    level = LN2 * torch.where(above_floor, torch.maximum(slope, break_even), slope)
+
     shares = split * tau[:, None]
-    cross, own = off_diagonal(spare.leakage), diagonal(spare.leakage)
+    cross, own = off_diagonal(surplus.leakage), diagonal(surplus.leakage)
     foreign = 1 + matvec(cross, shares)
-    harm = vecmat(interference_price(spare.signal * shares, foreign + own * shares), cross)
-    rate = user_rates(reception, tau).sum(-1)
-    slope = rate_slope(reception, tau)
-    break_even = spare.amplifier * (spare.base_rate + rate) / (spare.circuit + spare.amplifier * tau)
-    level = LN2 * torch.where(rate > 1.01 * spare.floor, torch.maximum(slope, break_even), slope)
-    return water_fill(Reception(spare.signal / foreign, own / foreign), level[:, None] + harm)
+    prices = interference_price(surplus.signal * shares, foreign + own * shares)
+    price = level[:, None] + vecmat(prices if weights is None else weights * prices, cross)
+    signal = surplus.signal / foreign
+    if weights is not None:
+        signal, price = torch.where(weights > 0, signal, 0), price / or_one(weights)
+    return water_fill(Reception(signal, own / foreign), price)
 
 
-def _balance(coupling: Coupling, loads: Tensor, user_floors: Tensor) -> Allocation:
+def _balance(coupling: Coupling, start: Allocation, user_floors: Tensor) -> Allocation:
     """Spends the whole budget so that every user with a channel gets the same share of its floor."""
-    wanted = torch.where(coupling.signal > 0, user_floors, 0)
+    loads, heard = start.loads, coupling.signal > 0
+    width = torch.ones_like(loads) if coupling.width is None else coupling.width
+    wanted = torch.where(heard, user_floors, 0)
     for _ in range(BALANCING_STEPS):
         interference = uplink_interference(coupling, loads)
-        rates = torch.log1p(loads * coupling.signal / interference) / LN2
+        rates = width * rate_of(loads * coupling.signal / interference)
         reached = rates.sum(-1, keepdim=True) / or_one(wanted.sum(-1, keepdim=True))
-        needed = torch.expm1(LN2 * wanted * reached.clamp(max=1)) * interference / or_one(coupling.signal)
+        aim = (wanted * reached.clamp(max=1) / width).clamp(max=MAX_RATE)
+        needed = sinr_for(aim) * interference / or_one(coupling.signal)
         # Half a step: a whole one makes two users who block each other swap places for ever.
-        loads = _keep_alive(
+        loads = keep_alive(
             loads / loads.sum(-1, keepdim=True) + needed / or_one(needed.sum(-1, keepdim=True))
         )
         loads = loads / loads.sum(-1, keepdim=True)
-    rates = torch.log1p(loads * coupling.signal / uplink_interference(coupling, loads)) / LN2
-    reached = torch.where(wanted > 0, rates / or_one(wanted), 1).amin(-1).clamp(max=1)
-    deaf = ((user_floors > 0) & (coupling.signal <= 0)).any(-1)
-    return Allocation(loads, torch.where(deaf, reached / 2, reached) - 2)
+    rates = width * rate_of(loads * coupling.signal / uplink_interference(coupling, loads))
+    return Allocation(loads, user_floor_score(rates, user_floors, heard), start.urgency)

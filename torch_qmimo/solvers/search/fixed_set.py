@@ -1,84 +1,87 @@
-"""`MaxEE`'s work on one set of antennas: refining the precoder, and pricing each antenna."""
+"""The best precoder on one set of antennas."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import LN2, Reception, rate_slope, sinr_for
-from torch_qmimo.model.tensors import matvec, or_one
-from torch_qmimo.model.watts import circuit_power
+from torch_qmimo.model.rates import sinr_for
+from torch_qmimo.model.tensors import or_one
+from torch_qmimo.model.watts import PowerCurve, circuit_power
 from torch_qmimo.solvers.batching import choose, iterate
 from torch_qmimo.solvers.problem import Problem
 from torch_qmimo.solvers.search.allocation import Allocation, allocate
+from torch_qmimo.solvers.search.candidate import Candidate
+from torch_qmimo.solvers.search.downlink import downlink_step
 from torch_qmimo.solvers.steps.power import MIN_TAU
-from torch_qmimo.solvers.steps.uplink import (
-    Uplink,
-    downlink_powers,
-    uplink_interference,
-)
+from torch_qmimo.solvers.steps.uplink import Uplink, couple, downlink_powers, priced_beams, unit_beams
+
+# A missed floor has a score near −1 or −2, and must not look settled while it still closes in.
+MISSED_SCORE_SCALE = 0.01
 
 
-class Candidate(NamedTuple):
-    active: Tensor  # [B, N]
-    loads: Tensor  # [B, K]: the powers of the dual uplink
-    score: Tensor  # as in `Allocation`
-    steps: Tensor
+class Refinement(NamedTuple):
+    steps: int
+    tolerance: float  # on the score's relative change
+    slack: float = 0.0  # the share by which a floor may be missed, where a step cannot meet it exactly
 
 
-class _Progress(NamedTuple):
-    last: Allocation
-    best: Allocation
-    steps: Tensor
+def refine(uplink: Uplink, problem: Problem, start: Candidate, how: Refinement) -> Candidate:
+    """Alternates MMSE beams and power control until the score settles, and keeps the best iterate.
+
+    The result counts its own steps only.
+    """
+
+    def step(
+        problem: Problem, state: tuple[Candidate, Candidate]
+    ) -> tuple[tuple[Candidate, Candidate], Tensor]:
+        last, best = state
+        new = (
+            _uplink_step(uplink, problem, last)
+            if last.downlink is None
+            else downlink_step(problem, last, how.slack)
+        )
+        best = choose(new.score > best.score, new, best)._replace(steps=best.steps + 1)
+        return (new, best), _has_settled(problem, last, new, how.tolerance)
+
+    start = start._replace(
+        score=torch.full_like(start.score, -torch.inf), steps=torch.zeros_like(start.steps)
+    )
+    return iterate(step, problem, (start, start), how.steps)[0][1]
 
 
-def refine(
-    uplink: Uplink, problem: Problem, active: Tensor, loads: Tensor, limit: int, tolerance: float
-) -> Candidate:
-    """Alternates MMSE beams and power control until the score settles, and keeps the best iterate."""
-
-    def step(context: tuple[Problem, Tensor], progress: _Progress) -> tuple[_Progress, Tensor]:
-        (link, floors), active = context
-        last, best, steps = progress
-        coupling = uplink.mmse_coupling(link, active, last.loads)
-        new = allocate(coupling, last.loads, circuit_power(link, active), link.amplifier_power, floors)
-        # A missed floor has a score near −1 or −2, and must not look settled while it still closes in.
-        settled = (new.score - last.score).abs() <= tolerance * torch.where(new.score < 0, 0.01, new.score)
-        return _Progress(new, choose(new.score > best.score, new, best), steps + 1), settled
-
-    start = Allocation(loads, torch.full_like(loads[:, 0], -torch.inf))
-    steps = torch.zeros_like(start.score, dtype=torch.long)
-    (_, best, steps), _ = iterate(step, (problem, active), _Progress(start, start, steps), limit)
-    return Candidate(active, best.loads, best.score, steps)
+def _has_settled(problem: Problem, last: Candidate, new: Candidate, tolerance: float) -> Tensor:
+    scale = new.score
+    if problem.goal.least_power:
+        # Static watts would hide the change.
+        scale = scale * (1 - scale * problem.link.fixed_power).clamp_min(MIN_TAU)
+    return (new.score - last.score).abs() <= tolerance * torch.where(new.score < 0, MISSED_SCORE_SCALE, scale)
 
 
-def least_loads(uplink: Uplink, problem: Problem, active: Tensor, steps: int) -> Tensor:
-    """Approaches, from below, the least power that gives every user its floor."""
-    assert problem.goal.user_rate is not None
-    sinr = sinr_for(problem.goal.user_rate).clamp(max=1 / MIN_TAU)
-    loads = torch.full_like(sinr, MIN_TAU)
+def _uplink_step(uplink: Uplink, problem: Problem, state: Candidate) -> Candidate:
+    link, goal = problem
+    start = Allocation(state.loads[:, 0], state.score, state.urgency)
+    power = PowerCurve(circuit_power(link, state.active), link.amplifier_power)
+    loads, score, urgency = allocate(
+        uplink.mmse_coupling(link, state.active, start.loads), start, power, goal
+    )
+    return state._replace(loads=loads[:, None], score=score, urgency=urgency)
+
+
+def precoder_of(problem: Problem, candidate: Candidate) -> Tensor:
+    """`u [B, S, N, K]`."""
+    if candidate.downlink is not None:
+        return candidate.downlink.u
+    beams = unit_beams(problem.link, candidate.active, candidate.loads)
+    powers = downlink_powers(couple(problem.link, beams), candidate.loads[:, 0])
+    return beams * (powers / powers.sum(-1, keepdim=True).clamp_min(1)).sqrt()[:, None, None]
+
+
+def least_loads(problem: Problem, active: Tensor, floors: Tensor, steps: int) -> Tensor:
+    """Approaches, from below, the least power that gives every user its floor on every subcarrier."""
+    sinr = sinr_for(floors).clamp(max=1 / MIN_TAU)[:, None]
+    loads = torch.full_like(problem.link.distortion[..., 0], MIN_TAU)
     for _ in range(steps):
-        coupling = uplink.mmse_coupling(problem.link, active, loads)
-        needed = sinr * uplink_interference(coupling, loads) / or_one(coupling.signal)
-        loads = torch.where(coupling.signal > 0, needed, 0).clamp(MIN_TAU, 1)
+        quality = priced_beams(problem.link, active, loads, None)[2]
+        loads = torch.where(quality > 0, sinr / or_one(quality), 0).clamp(MIN_TAU, 1)
     return loads
-
-
-def antenna_worth(uplink: Uplink, link: Link, candidate: Candidate) -> Tensor:
-    """The amplifier watts that each antenna saves, or would save, at unchanged rates, `[B, N]`."""
-    active, loads, score, _ = candidate
-    coupling = uplink.mmse_coupling(link, active, loads)
-    interference = uplink_interference(coupling, loads)
-    signal = coupling.signal * loads
-    # By duality, the downlink powers are the prices of the users' SINRs.
-    tau_per_rate = (
-        LN2 * downlink_powers(coupling, loads) * interference * (interference + signal) / or_one(signal)
-    )
-    tau = loads.sum(-1)
-    slope = rate_slope(Reception(signal[:, None], interference[:, None] - 1), torch.ones_like(tau)) / tau
-    # At the end of the budget, power is worth the rate that it would buy.
-    watts_per_tau = torch.maximum(link.amplifier_power, torch.where(score > 0, slope / or_one(score), 0))
-    return watts_per_tau[:, None] * matvec(
-        uplink.rates_of_antennas(link, active, loads[:, None]), tau_per_rate
-    )

@@ -1,34 +1,84 @@
-"""The best EE subject to rate floors, without training."""
+"""The most bits per joule, or the fewest watts, subject to rate floors and without training."""
 
 from typing import Literal
 
-import torch
 from torch import Tensor
 
-from torch_qmimo.model.settings import NOT_NEGATIVE, Setting, Value
+from torch_qmimo.model.outage import check_outage
+from torch_qmimo.model.settings import Setting, Value
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.backend import Backend, check_backend, run_fused
 from torch_qmimo.solvers.base import LinkSolver, uncompiled
-from torch_qmimo.solvers.batching import widened
-from torch_qmimo.solvers.problem import Design, Problem, Request, conclude
-from torch_qmimo.solvers.search.antenna_search import EFFORTS, AntennaSearch
+from torch_qmimo.solvers.problem import REQUEST_FIELDS, Problem, Request, conclude
+from torch_qmimo.solvers.search.antenna_search import EFFORTS
+from torch_qmimo.solvers.search.stages import search
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.steps.uplink import Uplink
 
+EffortName = Literal["fast", "balanced", "thorough"]
 
-class MaxEE(LinkSolver):
-    """Chooses antennas, precoder and power against the true EE, subject to rate floors.
 
-    Where the floors cannot be met, `feasible` is false and the result is the nearest found: the largest
-    common share of the users' floors, or with those met, the highest sum rate. `w` has no gradient.
-    The reported figures have that of the objective at this `w`.
+class _Search(LinkSolver):
+    min_sum_rate: Setting | None
+    min_user_rate: Setting | None
+    user_weights: Setting | None
+    max_antennas: Setting | None
+
+    def __init__(
+        self,
+        system: System,
+        outage: float | None,
+        effort: EffortName,
+        backend: Backend,
+        **settings: Value | None,
+    ) -> None:
+        super().__init__(system)
+        for name, field in REQUEST_FIELDS.items():
+            self.store(name, settings.get(name), field.rule)
+        if effort not in EFFORTS:
+            raise ValueError(f"effort must be one of {', '.join(EFFORTS)}, got {effort!r}")
+        self.outage = None if outage is None else check_outage(outage)
+        self.effort = effort
+        self.backend = check_backend(backend)
+
+    def _request(self, system: System, **overrides: Value | None) -> Request:
+        if self.outage is not None and system.channel_error is None:
+            raise ValueError("outage needs a system with channel_error: an exact channel has no outage")
+        own = Request(
+            self.min_sum_rate, self.min_user_rate, self.user_weights, self.max_antennas, self.outage
+        )
+        return own.overridden(**overrides)
+
+    def _solve(self, problem: Problem) -> Solution:
+        effort = EFFORTS[self.effort]
+        design = run_fused(
+            self.backend,
+            lambda fused: search(problem, effort, Uplink(fused.mmse_coupling, fused.rates_of_antennas)),
+            problem.link.gain.detach(),
+        )
+        return conclude(problem, design or search(problem, effort, Uplink()))
+
+
+class MaxEE(_Search):
+    """Chooses antennas, users, precoder and power for the most bits per joule, subject to rate floors.
+
+    It maximises Σₖ weightₖ·rateₖ / watts under every field of the system. Where the floors cannot be met,
+    `feasible` is false and the result is the nearest found: the largest common share of the users' floors,
+    or with those met, the highest sum rate. `w` has no gradient. The reported figures have that of the
+    objective at this `w`, and are never weighted.
 
     Args:
         min_sum_rate: `[...]`, in bit/s/Hz.
         min_user_rate: `[..., K]`, in bit/s/Hz.
-        effort: `"fast"` only drops antennas. `"balanced"` also adds and swaps them, and `"thorough"`
-            tries more of each.
+        user_weights: `[..., K]`, not negative. Only their ratios matter.
+        max_antennas: `[...]`, the most antennas that may be on.
+        outage: for a system with `channel_error`, the share of true channels on which any floor may be
+            missed. Without it, floors hold for the expected rates.
+        effort: `"fast"` only drops antennas. `"balanced"` also adds and swaps antennas and users, and
+            `"thorough"` tries more of each.
         backend: as for `QGPIEEM`.
+
+    The first four can also be given in the call.
 
     >>> import torch_qmimo as qm
     >>> h, system = qm.Scenario(antennas=16, users=4, snr_db=10).sample(2)
@@ -36,26 +86,22 @@ class MaxEE(LinkSolver):
     tensor([4, 4])
     """
 
-    refuses = ("wideband", "channel_error", "quantizer", "max_antenna_power", "amplifier_exponent")
-    min_sum_rate: Setting | None
-    min_user_rate: Setting | None
-
     def __init__(
         self,
         system: System,
         min_sum_rate: Value | None = None,
         min_user_rate: Value | None = None,
         *,
-        effort: Literal["fast", "balanced", "thorough"] = "balanced",
+        user_weights: Value | None = None,
+        max_antennas: Value | None = None,
+        outage: float | None = None,
+        effort: EffortName = "balanced",
         backend: Backend = "auto",
     ) -> None:
-        super().__init__(system)
-        self.store("min_sum_rate", min_sum_rate, NOT_NEGATIVE)
-        self.store("min_user_rate", min_user_rate, NOT_NEGATIVE)
-        if effort not in EFFORTS:
-            raise ValueError(f"effort must be one of {', '.join(EFFORTS)}, got {effort!r}")
-        self.effort = effort
-        self.backend = check_backend(backend)
+        floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
+        super().__init__(
+            system, outage, effort, backend, **floors, user_weights=user_weights, max_antennas=max_antennas
+        )
 
     @uncompiled
     def forward(
@@ -65,19 +111,55 @@ class MaxEE(LinkSolver):
         system: System | None = None,
         min_sum_rate: Value | None = None,
         min_user_rate: Value | None = None,
+        user_weights: Value | None = None,
+        max_antennas: Value | None = None,
     ) -> Solution:
-        own = Request(self.min_sum_rate, self.min_user_rate)
-        request = own.overridden(min_sum_rate=min_sum_rate, min_user_rate=min_user_rate)
-        return self._solve_in_torch(*self._inputs(h, system), request)
+        system, h = self._inputs(h, system)
+        floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
+        request = self._request(system, **floors, user_weights=user_weights, max_antennas=max_antennas)
+        return self._solve_in_torch(system, h, request)
 
-    def _solve(self, problem: Problem) -> Solution:
-        def search(uplink: Uplink) -> Design:
-            return AntennaSearch(EFFORTS[self.effort], uplink).run(widened(problem))
 
-        with torch.no_grad():
-            design = run_fused(
-                self.backend,
-                lambda fused: search(Uplink(fused.mmse_coupling, fused.rates_of_antennas)),
-                problem.link.gain,
-            ) or search(Uplink())
-        return conclude(problem, design)
+class MinPower(_Search):
+    """Chooses antennas, precoder and power for the fewest watts consumed that meet the rate floors.
+
+    It needs a floor, and takes the arguments of `MaxEE` but for the weights. A demand that cannot be met is
+    flagged in `feasible`, and gets the nearest result. A sample whose floors are all 0 has every antenna off.
+
+    >>> import torch_qmimo as qm
+    >>> h, system = qm.Scenario(antennas=16, users=2, snr_db=10).sample(1)
+    >>> MinPower(system, min_user_rate=[0.5, 1.0])(h).rates.round(decimals=2)
+    tensor([[0.5000, 1.0000]])
+    """
+
+    def __init__(
+        self,
+        system: System,
+        min_sum_rate: Value | None = None,
+        min_user_rate: Value | None = None,
+        *,
+        max_antennas: Value | None = None,
+        outage: float | None = None,
+        effort: EffortName = "balanced",
+        backend: Backend = "auto",
+    ) -> None:
+        floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
+        super().__init__(system, outage, effort, backend, **floors, max_antennas=max_antennas)
+
+    @uncompiled
+    def forward(
+        self,
+        h: Tensor,
+        *,
+        system: System | None = None,
+        min_sum_rate: Value | None = None,
+        min_user_rate: Value | None = None,
+        max_antennas: Value | None = None,
+    ) -> Solution:
+        system, h = self._inputs(h, system)
+        request = self._request(
+            system, min_sum_rate=min_sum_rate, min_user_rate=min_user_rate, max_antennas=max_antennas
+        )
+        if request.min_sum_rate is None and request.min_user_rate is None:
+            raise ValueError("MinPower needs min_sum_rate or min_user_rate: with no demand, it sends nothing")
+        return self._solve_in_torch(system, h, request._replace(least_power=True))

@@ -11,9 +11,25 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import Reception, interference_price, rate_of, receive_by_stream, spread_by_adcs
-from torch_qmimo.model.tensors import abs2, band_mean, band_sum, diagonal, or_one, unit_columns, vecmat
-from torch_qmimo.solvers.steps.woodbury import noise_weights, woodbury
+from torch_qmimo.model.rates import (
+    LN2,
+    Reception,
+    interference_price,
+    rate_of,
+    receive_by_stream,
+    spread_by_adcs,
+)
+from torch_qmimo.model.tensors import (
+    abs2,
+    band_mean,
+    band_sum,
+    diagonal,
+    inverse_root,
+    or_one,
+    unit_columns,
+    vecmat,
+)
+from torch_qmimo.solvers.steps.woodbury import Woodbury, noise_weights, woodbury
 
 # An unserved user keeps this share of the total load, so that it has a beam to come back with.
 MIN_LOAD = 1e-12
@@ -24,6 +40,7 @@ class Coupling(NamedTuple):
 
     signal: Tensor  # [B, K]: to its own user
     leakage: Tensor  # [B, K, K]: [j, k] is the interference at user j from beam k
+    width: Tensor | None = None  # [B, K]: a user's rate is this times log₂(1 + SINR); None is 1
 
 
 def dual_loads(reception: Reception, tau: Tensor) -> Tensor:
@@ -33,9 +50,40 @@ def dual_loads(reception: Reception, tau: Tensor) -> Tensor:
     return (prices / or_one(band_sum(prices))[:, None, None]).clamp_min(MIN_LOAD) * tau
 
 
+class _Receivers(NamedTuple):
+    solved: Woodbury
+    weights: Tensor  # [B, S or 1, N], of the antennas that are off as well
+    useful: Tensor  # [B, S, K]: the ridge, times the share of a load that is signal
+    error: Tensor  # [B, S, K]: 1/(1 + SINR)
+
+
+def _receivers(link: Link, active: Tensor, loads: Tensor, prices: Tensor | None) -> _Receivers:
+    spread, beta = spread_by_adcs(link, loads), link.adc_distortion[:, None]
+    weights = noise_weights(link, spread, prices)
+    solved = woodbury(link.gain, weights * active[:, None], 1 / spread)
+    useful = (1 - beta) * loads / spread * solved.ridge
+    error = beta * band_mean(loads, keepdim=True) / spread + useful * diagonal(solved.inverse).real
+    return _Receivers(solved, weights, useful, error)
+
+
 def unit_beams(link: Link, active: Tensor, loads: Tensor) -> Tensor:
-    whitened, inverse, ridge, _ = woodbury(link.gain, noise_weights(link, loads) * active[:, None], 1 / loads)
+    whitened, inverse, ridge, _ = _receivers(link, active, loads, None).solved
     return unit_columns(whitened @ (inverse * ridge[..., None, :]))
+
+
+def priced_beams(
+    link: Link, active: Tensor, loads: Tensor, prices: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """MMSE beams when a unit of power on each antenna costs `prices [B, N]`.
+
+    Also returns, `[B, S, K]`, each one's signal at unit norm, and the uplink SINR for a unit of load.
+    """
+    receivers = _receivers(link, active, loads, prices)
+    whitened, inverse, ridge, _ = receivers.solved
+    beams = whitened @ (inverse * ridge[..., None, :])
+    own = (link.gain * beams.mT).real.sum(-1).clamp_min(0)
+    adc_gain, length = 1 - link.adc_distortion[:, None], inverse_root(abs2(beams).sum(-2))
+    return beams * length[..., None, :], adc_gain * (own * length) ** 2, adc_gain * own / receivers.error
 
 
 def couple(link: Link, beams: Tensor) -> Coupling:
@@ -59,22 +107,29 @@ def downlink_powers(coupling: Coupling, loads: Tensor) -> Tensor:
     return loads * ratio.clamp_min(0)
 
 
-def rates_of_antennas(link: Link, active: Tensor, loads: Tensor) -> Tensor:
+def power_per_rate(coupling: Coupling, loads: Tensor, powers: Tensor) -> Tensor:
+    """The power that one more bit/s/Hz for each user would take, `[B, K]`; infinite without a channel.
+
+    By duality, the downlink `powers` are the prices of the users' SINRs.
+    """
+    interference, signal = uplink_interference(coupling, loads), coupling.signal * loads
+    price = interference_price(signal, interference)
+    return torch.where(
+        price > 0, LN2 * powers / (price if coupling.width is None else price * coupling.width), torch.inf
+    )
+
+
+def rates_of_antennas(link: Link, active: Tensor, loads: Tensor, prices: Tensor | None = None) -> Tensor:
     """Each user's rate with antenna n on minus that with it off, `[B, N, K]`, at fixed `loads [B, S, K]`.
 
     This is exact, beams included: flipping one antenna changes each K×K system by rank one.
     """
-    spread = spread_by_adcs(link, loads)
-    weights, active = noise_weights(link, spread), active[:, None]
-    _, inverse, ridge, _ = woodbury(link.gain, weights * active, 1 / spread)
+    solved, weights, useful, error = _receivers(link, active, loads, prices)
     channels = link.gain.mH
-    response = channels @ inverse
+    response = channels @ solved.inverse
     leverage = weights * (response * channels.conj()).real.sum(-1)
-    sign = torch.where(active, -1, 1)
+    sign = torch.where(active, -1, 1)[:, None]
     eps = torch.finfo(loads.dtype).eps
-    beta = link.adc_distortion[:, None]
-    useful = (1 - beta) * loads / spread * ridge
-    error = beta * band_mean(loads, keepdim=True) / spread + useful * diagonal(inverse).real  # 1/(1 + SINR)
     scale = -sign * weights / (1 + sign * leverage).clamp_min(eps)
     change = scale[..., None] * abs2(response) * (useful / error)[..., None, :]
     return (-sign[..., None] * rate_of(change.clamp_min(eps - 1))).mean(1)

@@ -1,0 +1,19 @@
+"""Nested named tuples of tensors, which is what links, goals and the solvers' states are."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+
+
+def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Applies `function` to the matching tensors of equally nested tuples. Anything else stays."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)  # type: ignore[return-value]
+    if not isinstance(tree, tuple):
+        return tree
+    parts: Any = tree
+    mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]
+    return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)

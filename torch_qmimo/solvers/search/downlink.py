@@ -1,0 +1,140 @@
+"""A step on one set of antennas for problems that the dual uplink alone does not decide.
+
+Bands, real amplifiers, limits on each antenna and real converters all need the precoder itself. The
+uplink still gives the beams and the powers; the precoder that follows is scored by the true model.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.goal import FLOOR_MARGIN, Goal, floor_score, user_floor_score
+from torch_qmimo.model.rates import (
+    RateCurve,
+    Reception,
+    interference_price,
+    rate_curve,
+    receive_by_stream,
+    true_reception,
+    user_rates,
+)
+from torch_qmimo.model.tensors import abs2, band_mean, inverse_root, matvec, or_one, vecmat
+from torch_qmimo.model.watts import PowerCurve, budget_used, circuit_power, consumed_power
+from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.search.allocation import Allocation, allocate, keep_alive
+from torch_qmimo.solvers.search.band import normalised, single_links, water_filled
+from torch_qmimo.solvers.search.candidate import Candidate, Downlink
+from torch_qmimo.solvers.search.prices import PRICE_GAIN, next_prices, priced_power
+from torch_qmimo.solvers.steps.power import step_to_floor
+from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, downlink_powers, power_per_rate, priced_beams
+
+# The most by which the goal bids all prices up or down in a step.
+MAX_DEMAND = 2.0
+
+
+def downlink_step(problem: Problem, state: Candidate, slack: float) -> Candidate:
+    """New beams, then new powers."""
+    assert state.downlink is not None
+    _, _, interference, _, levels, prices = state.downlink
+    beams, gain, quality = priced_beams(problem.link, state.active, state.loads, prices and prices.total)
+    if problem.link.subcarriers > 1:
+        beams = beams * water_filled(quality, gain, interference, levels).sqrt()[:, :, None]
+    return fit_powers(problem, state, beams, slack)
+
+
+def fit_powers(problem: Problem, state: Candidate, beams: Tensor, slack: float) -> Candidate:
+    """Scales each user's column of `beams [B, S, N, K]` by one number for the whole band."""
+    assert state.downlink is not None
+    link, goal = problem
+    active, powers, prices = state.active, state.downlink.powers, state.downlink.prices
+    rows = abs2(beams).mean(1)
+    cost = rows.sum(-2) if prices is None else vecmat(prices.total, rows)
+    beams, rows = beams * inverse_root(cost)[:, None, None], rows / or_one(cost)[:, None]
+    signal, leakage = receive_by_stream(link, beams)
+    signal = signal.sum(0)
+
+    def receive(powers: Tensor) -> Reception:
+        if link.converters is not None:
+            return true_reception(link, beams * powers.sqrt()[:, None, None])
+        return Reception(signal * powers[:, None], (leakage * powers.T[:, :, None, None]).sum(0))
+
+    coupling = single_links(receive(powers), leakage, powers)
+    if prices is None:
+        power, ceiling = (
+            PowerCurve(circuit_power(link, active), link.amplifier_power),
+            torch.ones_like(state.score),
+        )
+    else:
+        power, ceiling = priced_power(link, active, matvec(rows, powers), prices)
+    start = Allocation(band_mean(state.loads), state.score, state.urgency)
+    loads, _, urgency = _allocate_below(ceiling, coupling, start, power, goal)
+    powers = keep_alive(downlink_powers(coupling, loads))
+    levels = power_per_rate(coupling, loads, powers)
+
+    reception, radiated = receive(powers), matvec(rows, powers)
+    curve = rate_curve(reception, torch.ones_like(ceiling))
+    scale = torch.minimum(_steps_to_floors(goal, curve).exp(), 1 / or_one(budget_used(link, radiated)))
+    watts = consumed_power(link, active, radiated * scale[:, None])
+    rates = user_rates(reception, scale)
+    score = _score(goal, rates, watts, link.amplifier_power[:, None] * levels, slack)
+    u = beams * (powers * scale[:, None]).sqrt()[:, None, None]
+    if prices is not None:
+        demand = _demand(goal, curve, levels, link.amplifier_power / watts)
+        prices = next_prices(link, active, radiated, prices, demand)
+        inflation = or_one((prices.total * radiated).sum(-1) / powers.sum(-1))[:, None]
+        loads, levels = loads * inflation, levels * inflation
+        powers = keep_alive(powers * vecmat(prices.total, rows))
+    interference = 1 + reception.leakage
+    loads = loads[:, None] * normalised(interference_price(reception.signal, interference)).clamp_min(
+        MIN_LOAD
+    )
+    return Candidate(
+        active, loads, score, state.steps, urgency, Downlink(u, powers, interference, rates, levels, prices)
+    )
+
+
+def _allocate_below(
+    ceiling: Tensor, coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goal
+) -> Allocation:
+    """`allocate`, with a budget of `ceiling` instead of 1."""
+    unit = ceiling[:, None]
+    found = allocate(
+        Coupling(coupling.signal * unit, coupling.leakage * unit[..., None], coupling.width),
+        start._replace(loads=start.loads / unit),
+        PowerCurve(power.circuit, power.amplifier * ceiling),
+        goal,
+    )
+    return found._replace(loads=found.loads * unit)
+
+
+def _steps_to_floors(goal: Goal, curve: RateCurve) -> Tensor:
+    """The rise in log τ that meets every floor, or 0."""
+
+    def step(rate: Tensor, slope: Tensor, floor: Tensor) -> Tensor:
+        return step_to_floor(rate, slope, floor * (1 + FLOOR_MARGIN / 2)).clamp_min(0).where(floor > 0, 0)
+
+    rise = step(curve.rate.sum(-1), curve.slope.sum(-1), goal.sum_rate)
+    if goal.user_rate is None:
+        return rise
+    return torch.maximum(rise, step(curve.rate, curve.slope, goal.user_rate).amax(-1))
+
+
+def _score(goal: Goal, rates: Tensor, watts: Tensor, watts_per_rate: Tensor, slack: float) -> Tensor:
+    """A floor that is missed by less than the share `slack` counts as met, at the watts that would take."""
+    rate = rates.sum(-1)
+    watts = watts + watts_per_rate.amin(-1) * (goal.sum_rate - rate).clamp_min(0)
+    if goal.user_rate is not None:
+        watts = watts + (watts_per_rate * (goal.user_rate - rates).clamp_min(0)).where(rates > 0, 0).sum(-1)
+    score = floor_score(goal.value(rates), watts, rate, goal.sum_rate * (1 - slack))
+    if goal.user_rate is None:
+        return score
+    met = (rates >= goal.user_rate * (1 - slack)).all(-1)
+    return torch.where(met, score, user_floor_score(rates, goal.user_rate, watts_per_rate.isfinite()))
+
+
+def _demand(goal: Goal, curve: RateCurve, levels: Tensor, watts_share: Tensor) -> Tensor:
+    """How far all prices should move: up where more power would pay, or where the floors need it."""
+    needed = goal.sum_rate if goal.user_rate is None else torch.maximum(goal.sum_rate, goal.user_rate.sum(-1))
+    rise = step_to_floor(curve.rate.sum(-1), curve.slope.sum(-1), needed * (1 + FLOOR_MARGIN))
+    for_floors = (PRICE_GAIN * rise).exp().where(needed > 0, 0)
+    for_value = goal.marginal_value(levels) / or_one(watts_share * goal.value(curve.rate))
+    return torch.maximum(for_floors, for_value).clamp(1 / MAX_DEMAND, MAX_DEMAND)

@@ -1,0 +1,123 @@
+"""Closed-form estimates of what switching antennas would gain. They only propose; nothing here is scored."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.goal import ON_FLOOR
+from torch_qmimo.model.rates import LN2, rate_of
+from torch_qmimo.model.tensors import band_mean, or_one, row_power
+from torch_qmimo.solvers.batching import repeated
+from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.search.candidate import Candidate
+from torch_qmimo.solvers.search.prices import hidden_cost
+from torch_qmimo.solvers.steps.uplink import (
+    Uplink,
+    downlink_powers,
+    power_per_rate,
+    rates_of_antennas,
+    uplink_interference,
+)
+
+# An estimate of a change in one user's rate is cut off here, so that its exponential stays finite.
+MAX_RATE_CHANGE = 60.0
+
+
+class Appraisal(NamedTuple):
+    """What a candidate's antennas do for the users, and what that is worth."""
+
+    gains: Tensor  # [B, N, K]: each user's rate with the antenna on, minus that with it off
+    watts_per_rate: Tensor  # [B, K]
+    pinned: Tensor | None  # [B, K]: users who must be given back any rate that they lose
+    cost: Tensor  # [B, N]: the watts of having the antenna on
+
+    def watts_saved(self, change: Tensor) -> Tensor:
+        """By a change `[..., B, M, K]` of the users' rates at fixed power."""
+        if self.pinned is not None:
+            # Power grows exponentially with the rate that is to be made up.
+            made_up = -torch.expm1(-LN2 * change.clamp_min(-MAX_RATE_CHANGE)) / LN2
+            change = torch.where(self.pinned[:, None], made_up, change)
+        return (change * self.watts_per_rate[:, None]).sum(-1)
+
+    def worth(self, active: Tensor) -> Tensor:
+        """The amplifier watts that each antenna saves, or would save, `[B, N]`."""
+        sign = torch.where(active, -1, 1)
+        return sign * self.watts_saved(sign[..., None] * self.gains)
+
+
+def appraise(uplink: Uplink, problem: Problem, candidate: Candidate) -> Appraisal:
+    link, goal = problem
+    active, loads, score, _, _, downlink = candidate
+    cost, prices = link.antenna_power, None if downlink is None else downlink.prices
+    if downlink is None:
+        coupling, loads = uplink.mmse_coupling(link, active, loads[:, 0]), loads[:, 0]
+        levels = power_per_rate(coupling, loads, downlink_powers(coupling, loads))
+        rates = rate_of(loads * coupling.signal / uplink_interference(coupling, loads))
+    else:
+        levels, rates = downlink.levels, downlink.rates
+        if prices is not None:
+            cost = cost + hidden_cost(link, active, band_mean(row_power(downlink.u)), prices)
+    # At the end of the budget, power is worth the value that it would buy.
+    scarce = torch.where(score > 0, goal.marginal_value(levels) / or_one(score), 0)
+    watts = link.amplifier_power if prices is not None else torch.maximum(link.amplifier_power, scarce)
+    pinned = None if goal.user_rate is None else rates < ON_FLOOR * goal.user_rate
+    return Appraisal(
+        _gains(uplink, problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost
+    )
+
+
+def _gains(uplink: Uplink, problem: Problem, candidate: Candidate) -> Tensor:
+    active, loads, _, _, _, downlink = candidate
+    if downlink is None:
+        return uplink.rates_of_antennas(problem.link, active, loads)
+    return rates_of_antennas(problem.link, active, loads, downlink.prices and downlink.prices.total)
+
+
+def lowest(values: Tensor, among: Tensor, count: Tensor) -> Tensor:
+    """A mask of the `count [B]` lowest `values [B, N]` where `among` holds."""
+    rank = values.masked_fill(~among, torch.inf).argsort(stable=True).argsort()
+    return among & (rank < count[:, None])
+
+
+def neighbours(
+    uplink: Uplink, problem: Problem, candidate: Candidate, frozen: Tensor, count: int, screened: int
+) -> Tensor:
+    """The `count` most promising drops, additions and swaps, as sets `[3·count, B, N]`.
+
+    Swaps are looked for among the best `screened` additions. `frozen` antennas stay as they are.
+    """
+    active, found = candidate.active, appraise(uplink, problem, candidate)
+    index = torch.arange(active.shape[-1], device=active.device)
+    count, screened = min(count, len(index)), min(screened, len(index))
+    can_go, can_come = active & ~frozen, ~active & ~frozen
+
+    def best(values: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        order = values.masked_fill(~among, -torch.inf).argsort(descending=True, stable=True)[:, :count].T
+        return order, (index == order[..., None]) & among
+
+    surplus = found.worth(active) - found.cost
+    (_, drops), (order, additions) = best(-surplus, can_go, count), best(surplus, can_come, screened)
+    added = found.gains.take_along_dim(order.T[..., None], 1).transpose(0, 1)
+    values, partners = [], []
+    for part in torch.arange(screened, device=index.device).split(copies_at_once(problem)):
+        larger = repeated(candidate, len(part))._replace(active=(active | additions[part]).flatten(0, 1))
+        lost = _gains(uplink, repeated(problem, len(part)), larger).unflatten(0, (len(part), -1))
+        saved = found.watts_saved(added[part, :, None] - lost) + found.cost
+        value, partner = saved.masked_fill(~can_go, -torch.inf).max(-1)
+        values.append(value)
+        partners.append(partner)
+    value = torch.cat(values) - found.cost.gather(1, order.T).T
+    swaps = additions | ((index == torch.cat(partners)[..., None]) & can_go & additions.any(-1, keepdim=True))
+    chosen = value.masked_fill(~additions.any(-1), -torch.inf).argsort(dim=0, descending=True, stable=True)[
+        :count
+    ]
+    return active ^ torch.cat([drops, additions[:count], swaps.take_along_dim(chosen[..., None], 0)])
+
+
+# Proposals are worked on side by side while the copies of the channel stay below this many entries.
+SIDE_BY_SIDE_ENTRIES = 2**17
+
+
+def copies_at_once(problem: Problem) -> int:
+    return max(1, SIDE_BY_SIDE_ENTRIES // problem.link.gain.numel())
