@@ -190,3 +190,47 @@ def test_a_file_that_cannot_be_split_is_refused(path):
     np.save(path, np.load(path)[:1])
     with pytest.raises(ValueError, match="holds one channel"):
         from_file(path)
+
+
+@pytest.mark.parametrize("skip_nan", [False, True])
+def test_a_file_with_subcarriers_gives_bands_at_deepmimos_scale(tmp_path, skip_nan):
+    stored = np.arange(1, 1 + 5 * 2 * 4 * 3).reshape(5, 2, 4, 3) * 1j
+    np.save(path := str(tmp_path / "band.npy"), stored)
+    data = from_file(path, axes="bknf", total_subcarriers=100, skip_nan=skip_nan)
+    h, system, _ = next(iter(data.train_dataloader()))
+    assert system.wideband
+    assert h.shape == (4, 3, 2, 4)
+    assert all(any(np.array_equal(band, 10 * x.transpose(2, 0, 1)) for x in stored) for band in h.numpy())
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.01, 3), (0.25, 5), (0.99, 17)])
+def test_validation_shares_no_position_with_training(tmp_path, share, count):
+    # Each entry spells its position, snapshot, receive antenna, antenna and subcarrier.
+    stored = 1j + np.tensordot([10**4, 1000, 100, 10, 1], np.indices((22, 2, 2, 4, 3)), 1)
+    stored[20], stored[21, 1, 0, 0, 0] = 0, np.nan
+    np.save(path := str(tmp_path / "positions.npy"), stored)
+    fields = {"axes": "pbknf", "users": 3, "validation_share": share}
+    data = from_file(path, {"batch_size": 30, "validation_batches": 2}, **fields, skip_nan=True)
+    sides = []
+    for loader, samples in ((data.val_dataloader(), 60), (data.train_dataloader(), 90)):
+        h = torch.cat([batch.h for batch in loader]).real.long().numpy()
+        assert h.shape == (samples, 3, 6, 4)
+        positions, snapshots = h[:, 0, ::2, 0] // 10**4, h[:, 0, 0, 0] // 1000 % 10
+        expected = stored[positions, snapshots[:, None]].real.reshape(samples, 6, 4, 3)
+        np.testing.assert_array_equal(h, expected.transpose(0, 3, 1, 2))
+        assert {len(set(group)) for group in positions} == {3}
+        assert set(snapshots) == {0, 1}
+        assert len({tuple(group) for group in positions}) > 5
+        sides.append(set(positions.ravel()))
+    assert (len(sides[0]), sides[0] | sides[1], sides[0] & sides[1]) == (count, set(range(20)), set())
+
+    with pytest.raises(ValueError, match="NaN"):
+        from_file(path, **fields)
+    with pytest.raises(ValueError, match="20 usable positions for 11 users"):
+        from_file(path, axes="pbknf", users=11, skip_nan=True)
+
+
+@pytest.mark.parametrize("fields", [{"axes": "pkn"}, {"users": 2}, {"axes": "pkn", "users": 0}])
+def test_positions_and_users_go_together(path, fields):
+    with pytest.raises(ValueError, match="users"):
+        from_file(path, **fields)

@@ -82,6 +82,10 @@ def test_a_limit_on_time_runs_the_whole_course(limits):
     assert 0 < seen[0] < seen[1] < seen[2] < seen[3]
 
 
+def test_a_long_run_of_steps_keeps_its_long_warm_up():
+    assert rates(stop_at=30, max_steps=2000).tolist() == warm_up_and_cosine(2000)[:30]
+
+
 def test_time_overrun_for_min_steps_still_learns():
     assert rates(max_time={"seconds": 5}, min_steps=40)[5:] == pytest.approx(warm_up_and_cosine(40)[5:])
     assert rates(max_time={"seconds": 5}, min_epochs=4)[5:] == pytest.approx(warm_up_and_cosine(40)[5:])

@@ -145,6 +145,18 @@ def test_from_a_file_to_solve(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "fields", [{"subcarriers": 3}, {"channel_error_db": 10, "power_model": {"amplifier_efficiency": 0.5}}]
+)
+def test_training_learns_on_a_band_and_on_estimates(tmp_path, fields):
+    flags = ["--data.steps_per_epoch=25", "--trainer.max_epochs=1", "--model.learning_rate=0.05"]
+    assert train(tmp_path, f"--data.scenarios=[{json.dumps(fields)}]", *flags) == 0
+    h, system = draw(128, seed=5, antennas=8, users=3, **fields)
+    trained = qm.UnrolledQGPIEEM.pretrained(system, tmp_path / "weights.json", safeguard=False)
+    untrained = qm.UnrolledQGPIEEM(system, trained.num_layers)
+    assert trained(h).energy_efficiency.mean() > 1.1 * untrained(h).energy_efficiency.mean()
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("model: {layers: 3}", "layers"),

@@ -51,7 +51,7 @@ class ChannelData(LightningDataModule):
         file: channels to use instead of scenarios. A seeded share of them is held out for validation.
         variation: powers and floors to draw for each sample.
         steps_per_epoch: for each process. Validation and a checkpoint follow each epoch.
-        validation_batches: for scenarios. A file's held-out channels are all used.
+        validation_batches: for scenarios and positions. Any other file's held-out channels are all used.
     """
 
     def __init__(
@@ -82,8 +82,9 @@ class ChannelData(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         if self.file is not None:
+            groups = self.validation_batches * self.batch_size
             with torch.device("cpu"):
-                self._split = SplitFile(self.file, self._generator(SPLIT))
+                self._split = SplitFile(self.file, groups, self._generator(SPLIT))
             self.training_channels, self.validation_channels = self._split.training, self._split.held_out
             self.noise_power = self.file.noise_power(self._split.mean_gain)
             self.validation_batches = -(-len(self.validation_channels) // self.batch_size)

@@ -2,20 +2,26 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qmimo.files import load_channels
-from torch_qmimo.files.axes import refuse_bands_and_positions
+from torch_qmimo.files import open_channels
+from torch_qmimo.files.limits import check_sample_size
+from torch_qmimo.files.positions import draw_groups
+from torch_qmimo.model.settings import check_count
 from torch_qmimo.model.tensors import abs2
 from torch_qmimo.system_settings import Bits, SystemSettings
 
-READER_FIELDS = ("key", "axes", "conjugate", "parts", "polar", "skip_nan")
+READER_FIELDS = ("key", "axes", "conjugate", "parts", "polar", "total_subcarriers")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileSource(SystemSettings):
-    """A channel file and its system: the keywords of `load_channels`, and the hardware of a `Scenario`."""
+    """A channel file and its system: the keywords of `load_channels`, and the hardware of a `Scenario`.
+
+    With the axis p, each training step draws new groups of `users` positions.
+    """
 
     path: str
     dac_bits: Bits = field()
@@ -26,28 +32,60 @@ class FileSource(SystemSettings):
     parts: str | None = None
     polar: str | None = None
     skip_nan: bool = False
+    users: int | None = None
+    total_subcarriers: int | None = None
     validation_share: float = 0.1
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.users is not None:
+            check_count("users", self.users)
         if not 0 < self.validation_share < 1:
             raise ValueError(f"validation_share must be between 0 and 1, got {self.validation_share}")
 
 
 class SplitFile:
-    """The channels of a file, split by `generator` into those to train on and those held out."""
+    """The channels of a file, split by `generator` into those to train on and those held out.
 
-    def __init__(self, source: FileSource, generator: torch.Generator) -> None:
-        refuse_bands_and_positions(source.axes)
-        h = load_channels(source.path, **{name: getattr(source, name) for name in READER_FIELDS})
-        h = h.reshape(-1, *h.shape[-2:])
-        if len(h) < 2:
-            raise ValueError(f"{source.path} holds one channel; training needs some to hold out as well")
+    A set of positions is split before any groups are drawn, so that the two sides share no position.
+    `validation_groups` of them are then drawn from the held-out side.
+    """
+
+    def __init__(self, source: FileSource, validation_groups: int, generator: torch.Generator) -> None:
+        self.users = source.users
+        h = _load(source)
+        fewest = self.users or 1
+        if len(h) < 2 * fewest:
+            holds = "one channel" if self.users is None else f"{len(h)} usable positions for {fewest} users"
+            raise ValueError(f"{source.path} holds {holds}; training needs as many to hold out as well")
         self.mean_gain = abs2(h).double().mean().item()
-        held_out = min(max(1, round(source.validation_share * len(h))), len(h) - 1)
+        held_out = min(max(fewest, round(source.validation_share * len(h))), len(h) - fewest)
         h = h[torch.randperm(len(h), generator=generator)]
         self.held_out, self.training = h[:held_out], h[held_out:]
+        if self.users is not None:
+            self.held_out = _group(self.held_out, self.users, validation_groups, generator)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Training channels, with replacement."""
+        if self.users is not None:
+            return _group(self.training, self.users, count, generator)
         return self.training[torch.randint(len(self.training), (count,), generator=generator)]
+
+
+def _load(source: FileSource) -> Tensor:
+    """`[samples, ..., K, N]`, or `[positions, snapshots, ..., receive antennas, N]`."""
+    reading = {name: getattr(source, name) for name in READER_FIELDS}
+    with open_channels(source.path, **reading, users=None if source.users is None else 1) as file:
+        h = file.load(source.skip_nan)
+    if source.users is None:
+        return h.reshape(-1, *file.sample_shape)
+    check_sample_size(source.users * file.users, file.antennas, file.subcarriers)
+    return h.reshape(file.batch_shape[0], -1, *file.sample_shape)
+
+
+def _group(positions: Tensor, users: int, count: int, generator: torch.Generator) -> Tensor:
+    """`count` samples, each of `users` different positions at one snapshot."""
+    seed = int(torch.randint(2**62, (), generator=generator))
+    groups = torch.from_numpy(draw_groups(np.ones(len(positions), bool), users, count, seed))
+    snapshots = torch.randint(positions.shape[1], (count, 1), generator=generator)
+    return positions[groups, snapshots].movedim(1, -3).flatten(-3, -2)
