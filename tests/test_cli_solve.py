@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
 import torch_qmimo as qm
-from torch_qmimo.cli import solve
 from torch_qmimo.cli.main import main
+from torch_qmimo.experiments.solving import Job
 from torch_qmimo.files import channels
 
 SOLVE = "solve h.npy --axes bkn --dac-bits 4 --adc-bits 8 --snr-db 10 --method qrzf --out r.npz"
@@ -89,13 +89,66 @@ def test_nan_on_one_subcarrier_skips_its_band(qmimo):
     assert (result["skipped"].tolist(), result["w"].shape) == ([False, True, False], (3, 5, 4, 2))
 
 
-@pytest.mark.parametrize("command", ["compare", "frontier", "simulate", "sweep"])
-@pytest.mark.parametrize("axes", ["fkn", "pkn"])
-def test_other_commands_refuse_bands_and_positions(qmimo, tmp_path, command, axes):
-    study = f"format_version: 1\nmethods: [qrzf]\nchannels: {{path: h.npy, axes: {axes}}}"
-    (tmp_path / "study.yaml").write_text(study)
-    words = "study.yaml" if command == "sweep" else f"h.npy --axes {axes} --dac-bits 4 --adc-bits 8"
-    assert "read only by `qmimo solve`" in qmimo(f"{command} {words} --out out", 1)
+@pytest.mark.parametrize(
+    "command", ["compare --methods rzf", "frontier --methods rzf --points 2", "simulate"]
+)
+def test_other_commands_take_bands_and_positions(qmimo, command):
+    flags = "h.npy --axes pfn --users 3 --dac-bits 4 --adc-bits 8 --snr-db 10"
+    name, _, rest = command.partition(" ")
+    assert "N = 4, K = 3, S = 2" in qmimo(f"{name} {flags} {rest}")
+
+
+@pytest.mark.parametrize("out", ["r.npz", "r.mat", "r.csv"])
+def test_promised_and_delivered_figures(qmimo, h, out):
+    np.save("truth.npy", h + 0.2)
+    said = qmimo(f"{SOLVE} --true-channel truth.npy --channel-error-db 15 --bandwidth 2e7 --out {out}")
+    result = qm.load_result(out)
+    exact = qm.System(4, 8, noise_power=result["noise_power"])
+    promised = qm.QRZF(exact.replace(channel_error=10**-1.5 * np.mean(abs(h) ** 2, -1)))(h)
+    delivered = qm.SpectralEfficiency(exact)(h + 0.2, promised.w)
+    assert_allclose(result["mbit_per_joule"], 20 * promised.energy_efficiency)
+    assert_allclose(result["delivered_rates"], delivered)
+    assert f"{promised.sum_rate.mean():10.4g}{delivered.sum(-1).mean():10.4g} bit/s/Hz" in said
+
+
+def test_a_drawn_true_channel_follows_the_seed(qmimo):
+    drawn = []
+    for seed in (1, 1, 2):
+        qmimo(f"{SOLVE} --channel-error-db 10 --seed {seed}")
+        drawn.append(qm.load_result("r.npz")["delivered_sum_rate"].tolist())
+    assert drawn[0] == drawn[1] != drawn[2]
+
+
+def test_a_demand_in_mbit_under_limits_with_its_picture(qmimo, tmp_path):
+    (tmp_path / "demand.txt").write_text("20\n40\n")
+    demand = "--method min-power --min-user-rate demand.txt --rate-unit Mbit/s --bandwidth 40MHz"
+    qmimo(
+        f"{SOLVE} {demand} --dac-bits inf --max-antenna-power 0.1,0.2,0.2,0.01 --format svg --plot-sample 5"
+    )
+    result = qm.load_result("r.npz")
+    assert_allclose(result["rates"], [[0.5, 1]] * 6, rtol=1e-2)
+    assert ((abs(result["w"]) ** 2).sum(-1) <= [0.1, 0.2, 0.2, 0.01]).all()
+    assert f"{result['power'][5]:.4g} W in all" in (tmp_path / "r.svg").read_text()
+
+
+def test_an_own_method_over_budget_is_flagged(qmimo, tmp_path, monkeypatch, h):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "own_solver.py").write_text("def loud(h, system):\n    return 9 * h.mH / h.mH.abs()\n")
+    h[1] = np.nan
+    np.save("h.npy", h)
+    assert "5 of 5 samples radiate more" in qmimo(f"{SOLVE} --method own_solver:loud --skip-nan")
+    assert not qm.load_result("r.npz")["feasible"].any()
+
+
+@pytest.mark.parametrize("command", [SOLVE, "compare", "frontier", "simulate", "reproduce", "sweep s.yaml"])
+def test_an_unwritable_out_is_found_before_computing(qmimo, tmp_path, monkeypatch, command):
+    def refuse(**_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    (tmp_path / "s.yaml").write_text("format_version: 1\nmethods: [rzf]")
+    monkeypatch.setattr("torch_qmimo.experiments.outputs.TemporaryFile", refuse)
+    monkeypatch.setattr("torch_qmimo.experiments.scoring.call", lambda *_: pytest.fail("it computed"))
+    assert "Read-only file system" in qmimo(f"{command} --out folder/r.npz", 1)
 
 
 def test_the_defaults_are_the_papers(qmimo, h):
@@ -152,7 +205,12 @@ def test_bits_from_a_file(qmimo, tmp_path, text):
         ("--dac-bits four", "not a number, a list"),
         ("--dac-bits h.npy", "one row or column"),
         ("--min-sum-rate 3", "qrzf cannot honour --min-sum-rate"),
-        ("--method unrolled --min-user-rate 1", "use --method max-ee"),
+        ("--min-user-rate 1", "use --method max-ee or min-power"),
+        ("--method max-ee --user-weights 1,-1", "--user-weights must be finite and not negative"),
+        ("--channel-error-db -20", "how far the error lies below"),
+        ("--true-channel absent.npy", "absent.npy"),
+        ("--plot r.jpg", "must end in .png or .pdf or .svg"),
+        ("--plot-sample 6", "from 0 to 5"),
         ("--axes kn", "one for each axis"),
         ("--out r.json", "must end in"),
     ],
@@ -162,7 +220,9 @@ def test_bad_flags_get_one_line_and_no_result(qmimo, flags, message):
     assert os.listdir() == ["h.npy"]
 
 
-@pytest.mark.parametrize("flags", ["--max-power-dbm nan", "--static-power -1", "--noise-dbm -89"])
+@pytest.mark.parametrize(
+    "flags", ["--max-power-dbm nan", "--static-power -1", "--bandwidth 20", "--noise-dbm -89"]
+)
 def test_bad_numbers_are_usage_errors(flags, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(shlex.split(f"{SOLVE} {flags}"))
@@ -181,13 +241,13 @@ def test_the_input_is_never_overwritten(qmimo, h):
     ("fault", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "full"), 1)]
 )
 def test_a_run_that_dies_leaves_the_earlier_result(qmimo, tmp_path, monkeypatch, name, fault, status):
-    def die_on_the_last_chunk(solver, h, solve_chunk=solve._solve):
-        if len(h) < 4:
+    def die_on_the_last_chunk(job, start, stop, solve_chunk=Job.results):
+        if start:
             raise fault
-        return solve_chunk(solver, h)
+        return solve_chunk(job, start, stop)
 
     (tmp_path / name).write_text("earlier")
-    monkeypatch.setattr(solve, "_solve", die_on_the_last_chunk)
+    monkeypatch.setattr(Job, "results", die_on_the_last_chunk)
     qmimo(f"{SOLVE} --out {name}", status)
     assert (tmp_path / name).read_text() == "earlier"
     assert sorted(os.listdir()) == ["h.npy", name]
@@ -197,7 +257,7 @@ def test_two_processes_give_the_result_of_one(qmimo, monkeypatch):
     monkeypatch.setattr(channels, "_CHUNK_ENTRIES", 2**20)
     np.save("h.npy", random_channels(50, 4, 3))
     assert len(channels.open_channels("h.npy", axes="pnf", users=2, groups=9000).chunks()) == 3
-    command = f"{SOLVE} --axes pnf --users 2 --groups 9000"
+    command = f"{SOLVE} --axes pnf --users 2 --groups 9000 --channel-error-db 20"
     qmimo(f"{command} --out one.npz")
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -1,44 +1,206 @@
-"""The solvers by the names that commands and configs use. Importing this does not load torch."""
+"""Each solver's name, label, look and options, for commands, studies and plots.
+
+Importing this does not load torch.
+"""
 
 from __future__ import annotations
 
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from importlib import import_module, invalidate_caches
+from operator import attrgetter
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch_qmimo
 
 if TYPE_CHECKING:
     from torch_qmimo.model.system import System
-    from torch_qmimo.solvers.base import Solver
+
+FLOORS = ("min_sum_rate", "min_user_rate")
 
 
-class Method(NamedTuple):
+class Look(NamedTuple):
+    """A quantization-ignorant method is the hollow twin of its aware one."""
+
+    marker: str
+    colour: str
+    filled: bool = True
+
+
+@dataclass(frozen=True)
+class Method:
+    """A built-in solver, or a user's class, module or function."""
+
+    name: str
     label: str
-    class_name: str
+    source: Any  # the user's object, or a built-in solver's name in `torch_qmimo`
+    look: Look | None = None
+    needs_floor: bool = False
+    aliases: Mapping[str, str] = field(default_factory=dict)  # its own word for an option that others share
+    file: Path | None = None  # of the module that `name` points into
+
+    @property
+    def target(self) -> Any:
+        return attrgetter(self.source)(torch_qmimo) if isinstance(self.source, str) else self.source
+
+    @property
+    def is_built(self) -> bool:
+        """Whether options go to a constructor, and not to each call."""
+        return isinstance(self.source, str | type)
+
+    @property
+    def options(self) -> list[str]:
+        """The keywords in its signature."""
+        names = [x.name for x in parameters(self.target)][0 if self.is_built else 1 :]
+        return [name for name in names if name != "system"]
+
+    def keyword(self, option: str) -> str | None:
+        """The keyword under which it takes an option, if it does."""
+        name = self.aliases.get(option, option)
+        return name if name in self.options else None
+
+    def build(self, system: System, **options: Any) -> Any:
+        """An instance of its class, ready for inference."""
+        given = {"system": system} if any(x.name == "system" for x in parameters(self.target)) else {}
+        try:
+            solver = self.target(**given, **options)
+        except TypeError as error:
+            raise ValueError(f"method {self.name} cannot take the options {options}: {error}") from error
+        return solver.requires_grad_(False).eval() if isinstance(self.source, str) else solver
 
 
-METHODS = {
-    "max-ee": Method("MaxEE", "MaxEE"),
-    "unrolled": Method("Unrolled", "UnrolledQGPIEEM"),
-    "qgpi-eem": Method("Q-GPI-EEM", "QGPIEEM"),
-    "qgpi-sem": Method("Q-GPI-SEM", "QGPISEM"),
-    "gpi-sem": Method("GPI-SEM", "GPISEM"),
-    "qwmmse": Method("Q-WMMSE", "QWMMSE"),
-    "qrzf": Method("Q-RZF", "QRZF"),
-    "qzf": Method("Q-ZF", "QZF"),
-    "qmrt": Method("Q-MRT", "QMRT"),
-    "rzf": Method("RZF", "RZF"),
-    "zf": Method("ZF", "ZF"),
-    "mrt": Method("MRT", "MRT"),
+_ALGORITHM_1 = {"direction_tolerance": "tolerance"}
+BUILT_IN = {
+    method.name: method
+    for method in (
+        Method("max-ee", "MaxEE", "MaxEE", Look("*", "#d55e00")),
+        Method("min-power", "MinPower", "MinPower", Look("H", "#8c2d04"), needs_floor=True),
+        Method("unrolled", "Unrolled", "UnrolledQGPIEEM.pretrained", Look("P", "#e69f00")),
+        Method("qgpi-eem", "Q-GPI-EEM", "QGPIEEM", Look("o", "#000000")),
+        Method("qgpi-sem", "Q-GPI-SEM", "QGPISEM", Look("s", "#0072b2"), aliases=_ALGORITHM_1),
+        Method("gpi-sem", "GPI-SEM", "GPISEM", Look("s", "#0072b2", False), aliases=_ALGORITHM_1),
+        Method("qwmmse", "Q-WMMSE", "QWMMSE", Look("X", "#56b4e9")),
+        Method("qrzf", "Q-RZF", "QRZF", Look("^", "#009e73")),
+        Method("qzf", "Q-ZF", "QZF", Look("v", "#cc79a7")),
+        Method("qmrt", "Q-MRT", "QMRT", Look("D", "#777777")),
+        Method("rzf", "RZF", "RZF", Look("^", "#009e73", False)),
+        Method("zf", "ZF", "ZF", Look("v", "#cc79a7", False)),
+        Method("mrt", "MRT", "MRT", Look("D", "#777777", False)),
+    )
 }
+# Those that run as they are, with no floor.
+METHODS = {name: method for name, method in BUILT_IN.items() if not method.needs_floor}
 
 
-def build_solver(name: str, system: System, **options: Any) -> Solver:
+def methods_taking(option: str) -> list[str]:
+    return [name for name, method in BUILT_IN.items() if method.keyword(option)]
+
+
+def build_solver(name: str, system: System, **options: Any) -> Any:
     """The named solver, ready for inference. "unrolled" is pretrained and takes `checkpoint=`."""
-    if name not in METHODS:
-        raise ValueError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
-    solver_class = getattr(torch_qmimo, METHODS[name].class_name)
-    build = solver_class.pretrained if name == "unrolled" else solver_class
+    return find_method(name).build(system, **options)
+
+
+def find_method(value: Any, folders: Iterable[Path] = ()) -> Method:
+    """From a built-in name, `module:Name`, or an object. Modules may lie in `folders` or the working one."""
+    if not isinstance(value, str):
+        return _method_of(value)
+    if value in BUILT_IN:
+        return BUILT_IN[value]
+    module_name, colon, name = value.rpartition(":")
+    if not colon:
+        close = get_close_matches(value.lower(), BUILT_IN, 1)
+        hint = (
+            f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(BUILT_IN)}, or module:Name"
+        )
+        raise ValueError(f"unknown method {value!r}; {hint}")
+    if not all(part.isidentifier() for part in f"{module_name}.{name}".split(".")):
+        raise ValueError(f"method {value!r} must read module:Name, such as mine:Precoder for mine.py")
+    module = _import(value, module_name, [*folders, Path.cwd()])
+    file = getattr(module, "__file__", None)
     try:
-        return build(system, **options).requires_grad_(False).eval()
-    except TypeError as error:
-        raise ValueError(f"method {name} cannot take the options {options}: {error}") from error
+        found = attrgetter(name)(module)
+    except AttributeError:
+        raise ValueError(f"method {value!r}: {file or module_name} has no {name}") from None
+    if not callable(found):
+        raise ValueError(f"method {value!r} is a {type(found).__name__}, and not a solver or a function")
+    method = _method_of(found)
+    label = getattr(found, "label", None)
+    label = label if isinstance(label, str) else method.label if method in BUILT_IN.values() else name
+    return replace(method, name=value, label=label, file=Path(file) if file else None)
+
+
+def _method_of(value: Any) -> Method:
+    if not callable(value):
+        raise ValueError(f"a method must be a name, a solver or a function, got {type(value).__name__}")
+    for method in BUILT_IN.values():
+        kind = getattr(method.target, "__self__", method.target)
+        if value is kind or value == method.target:
+            return method
+        if type(value) is kind:
+            return Method(method.name, method.label, value, method.look)
+    name = getattr(value, "__name__", type(value).__name__)
+    label = getattr(value, "label", None)
+    return Method(name, label if isinstance(label, str) else name, value)
+
+
+def _import(method: str, name: str, folders: list[Path]) -> Any:
+    added = [str(folder.resolve()) for folder in folders]
+    sys.path[:0] = added
+    invalidate_caches()
+    try:
+        return import_module(name)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            places = " or ".join(dict.fromkeys(added))
+            raise ValueError(f"method {method!r}: no module {name} is installed, or in {places}") from None
+        raise ValueError(f"method {method!r} cannot be imported: {describe_failure(error)}") from error
+    finally:
+        # From the end of the path, the module still finds its neighbours, and they shadow no library.
+        for folder in added:
+            sys.path.remove(folder)
+        sys.path += [folder for folder in dict.fromkeys(added) if folder not in sys.path]
+
+
+def describe_failure(error: Exception) -> str:
+    """An exception from a user's code in one line, with the last place in that code."""
+    package = str(Path(__file__).parent)
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((package, "<frozen", sys.prefix, sys.base_prefix))
+    ]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"
+
+
+def parameters(target: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The named parameters of a call, with those that `**kwargs` hands on to a constructor."""
+    found: dict[str, inspect.Parameter] = {}
+    for function, skipped in _callees(target):
+        try:
+            own = list(inspect.signature(function).parameters.values())[skipped:]
+        except (TypeError, ValueError):
+            break
+        for x in own:
+            if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD):
+                found.setdefault(x.name, x)
+        if not any(x.kind is x.VAR_KEYWORD for x in own):
+            break
+    return list(found.values())
+
+
+def _callees(target: Any) -> Iterator[tuple[Any, int]]:
+    """Each function that keywords may reach in turn, and whether it starts with `self`."""
+    if not isinstance(target, type):
+        # `torch.compile` wraps a module in one that takes anything.
+        target = getattr(target, "_orig_mod", target)
+        yield getattr(target, "forward", target), 0
+        target = getattr(target, "__self__", None)
+    if isinstance(target, type):
+        yield from ((vars(base)["__init__"], 1) for base in target.__mro__ if "__init__" in vars(base))

@@ -1,4 +1,5 @@
 import csv
+import sys
 
 import pytest
 import yaml
@@ -56,3 +57,16 @@ def figures(monkeypatch):
 
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", keep)
     return drawn
+
+
+@pytest.fixture
+def panels():
+    return lambda figure: [axes for axes in figure.axes if axes.axison]
+
+
+@pytest.fixture
+def write_module(tmp_path, monkeypatch):
+    """Writes a user's module, `mine`, and forgets it afterwards."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield lambda code: (tmp_path / "mine.py").write_text(code)
+    sys.modules.pop("mine", None)

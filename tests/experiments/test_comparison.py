@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 import torch_qmimo as qm
+from torch_qmimo.files import open_channels
 from torch_qmimo.methods import METHODS
 
 SMALL = ("--samples", 6, "--antennas", 6, "--users", 2)
@@ -50,6 +52,76 @@ def test_a_missed_floor_is_shown(qmimo, capsys):
     assert row.endswith(" 0.0%")
 
 
+def test_a_floor_reaches_every_solver_that_takes_one(qmimo, tmp_path, read_rows, figures):
+    flags = ["--snr-db", 10, "--bandwidth", "20MHz", "--min-sum-rate", 100, "--rate-unit", "Mbit/s"]
+    assert qmimo("compare", *SMALL, *flags, "--out", tmp_path) == 0
+    rows = {row["method"]: row for row in read_rows(tmp_path / "compare.csv")}
+    given = [label for label, row in rows.items() if row["floor_given"] == "sum"]
+    assert given == ["MaxEE", "MinPower", "Unrolled"]
+    assert all(rows[label]["floors_met"] == 1 and rows[label]["sum_rate"] > 4.999 for label in given)
+    assert rows["Q-GPI-EEM"]["floors_met"] < 1
+
+
+def test_the_site_and_flags_that_win_over_it(qmimo, channels, tmp_path, read_rows, figures):
+    flags = "--axes bkn --dac-bits 3 --adc-bits 6 --snr-db 10 --site macro --hybrid 2 --quantizer uniform"
+    assert qmimo("compare", tmp_path / "h.npy", *flags.split(), "--methods", "zf", "--out", tmp_path) == 0
+    model, noise = qm.PowerModel.preset("macro").replace(hybrid=2), 0.9375 * channels.abs().square().mean()
+    expected = qm.ZF(qm.System(3, 6, 9.375, noise, model, max_antenna_power=3.125, quantizer="uniform"))(
+        channels
+    )
+    [row] = read_rows(tmp_path / "compare.csv")
+    for metric in ("power", "sum_rate"):
+        assert row[metric] == pytest.approx(getattr(expected, metric).mean().item())
+
+
+def test_the_tolerance_reaches_the_sum_rate_solver_too(qmimo, tmp_path, read_rows, figures):
+    flags = ["--methods", "qgpi-sem", "rzf", "--direction-tolerance", 0, "--option", "max_iterations=7"]
+    assert qmimo("compare", *SMALL, *flags, "--out", tmp_path) == 0
+    assert read_rows(tmp_path / "compare.csv")[0]["iterations"] == 7
+
+
+def test_a_true_channel_keeps_the_estimates_groups(qmimo, tmp_path, read_rows, figures, capsys):
+    truth = np.random.default_rng(0).normal(size=(9, 4, 3, 2)) @ [1, 1j]
+    truth[4] = 0
+    np.savez(tmp_path / "pair.npz", estimate=truth + 0.3, truth=truth, short=truth[:8])
+    flags = (
+        "--key estimate --axes pnf --users 3 --dac-bits 4 --adc-bits 8 --noise-dbm 20 --channel-error-db 10"
+    )
+    words = ["compare", tmp_path / "pair.npz", *flags.split(), "--methods", "qrzf", "--out", tmp_path]
+    assert qmimo(*words, "--true-key", "truth") == 0
+    with open_channels(tmp_path / "pair.npz", key="estimate", axes="pnf", users=3) as file:
+        real = torch.from_numpy(truth[file.positions(0, 3)]).permute(0, 3, 1, 2)
+    exact = qm.System(4, 8, noise_power=0.1, wideband=True)
+    error = 0.1 * (real + 0.3).abs().square().mean((1, 3))
+    promised = qm.QRZF(exact.replace(channel_error=error))(real + 0.3)
+    delivered = qm.SpectralEfficiency(exact)(real, promised.w).sum(-1)
+    [row] = read_rows(tmp_path / "compare.csv")
+    assert row["sum_rate"] == pytest.approx(promised.sum_rate.mean().item())
+    assert row["delivered_sum_rate"] == pytest.approx(delivered.mean().item())
+    assert re.search(f"{row['sum_rate']:.2f} +{row['delivered_sum_rate']:.2f}", capsys.readouterr().out)
+    assert qmimo(*words, "--true-key", "short") == 1
+    assert "must have the estimate's shape" in capsys.readouterr().err
+
+
+def test_a_method_from_the_working_directory(qmimo, write_module, tmp_path, monkeypatch, capsys):
+    write_module("def loud(h, system):\n    return 1e9 * h.mH\n\ndef broken(h, system):\n    return 1 / 0\n")
+    monkeypatch.chdir(tmp_path)
+    assert qmimo("compare", *SMALL, "--methods", "rzf", "mine:loud") == 0
+    assert "loud (over budget)" in capsys.readouterr().out
+    assert qmimo("compare", *SMALL, "--methods", "mine:broken") == 1
+    assert re.search(r"method 'broken': ZeroDivisionError.*mine.py, line 5", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(("suffix", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_a_picture_for_a_journal(qmimo, tmp_path, suffix, start):
+    flags = ["--methods", "rzf", "--format", suffix, "--width", "column", "--no-title"]
+    assert qmimo("compare", *SMALL, *flags, "--out", tmp_path) == 0
+    picture = (tmp_path / f"compare.{suffix}").read_bytes()
+    assert picture.startswith(start)
+    assert re.search(rb'MediaBox \[ 0 0 252 |width="252pt"', picture)
+    assert not re.search(rb"/Type3|One-ring", picture)
+
+
 def test_frontier_trades_ee_for_rate(qmimo, tmp_path, read_rows, figures):
     assert qmimo("frontier", *SMALL, "--points", 3, "--methods", "qwmmse", "--out", tmp_path) == 0
     free, half, full, rival = read_rows(tmp_path / "frontier.csv")
@@ -68,6 +140,20 @@ def test_frontier_trades_ee_for_rate(qmimo, tmp_path, read_rows, figures):
         ("compare --methods rzf --min-user-rate 1", "needs max-ee"),
         ("compare --dac-bits 5..2", "rising range"),
         ("compare --out h.npy", "must be a folder"),
+        ("compare --out h.npy/deeper", "must be a folder"),
+        ("compare --format pdf", "--format needs --out"),
+        ("compare --width wide", "width must be column, page"),
+        ("compare --delay-spread 50ns", "needs --subcarriers"),
+        ("compare --subcarriers 70000", "subcarriers are above the limit"),
+        ("compare --antennas 9999999", "too many"),
+        ("compare --true-channel h.npy", "--true-channel needs a FILE"),
+        ("compare --scenario cell_radios=5", "did you mean 'cell_radius'"),
+        ("compare --methods qrfz", "did you mean 'qrzf'"),
+        ("compare --min-user-rate 1,2", "--min-user-rate has 2 values, and the channels have 8 users"),
+        ("compare --max-antenna-power 0", "--max-antenna-power must be positive"),
+        ("compare --samples 2 --methods min-power", "needs min_sum_rate or min_user_rate"),
+        ("compare --samples 2 --methods max-ee --outage 0.1", "outage needs a system with channel_error"),
+        ("compare --samples 2 --methods rzf --dac-bits 2.5 --quantizer uniform", "whole number"),
         ("frontier --points 1", "points must be at least 2"),
     ],
 )

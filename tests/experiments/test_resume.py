@@ -13,6 +13,7 @@ from torch_qmimo.experiments import sweep
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "sweep_v1"
 THREE_PARTS = {"samples": 520, "plot": {"y": "sum_rate"}}
+BAND = {"antennas": 4, "users": 2, "subcarriers": 2, "channel_error_db": 15}
 # Dies without warning while the third part is being written; the first write is the study's identity.
 DYING = """
 import itertools, os, signal, sys
@@ -47,7 +48,7 @@ def test_a_killed_sweep_resumes_where_it_stopped(qmimo, write_study, tmp_path, c
 
 
 def test_two_processes_give_the_results_of_one(qmimo, write_study, tmp_path):
-    study = write_study(**THREE_PARTS, sweep={"dac_bits": [2, 3, 4]})
+    study = write_study(**THREE_PARTS, scenario=BAND, sweep={"dac_bits": [2, 3, 4]})
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -97,14 +98,20 @@ def test_a_new_plot_needs_no_new_work(qmimo, write_study, tmp_path, computed, fi
     assert figures[1].axes[0].get_xlabel() == "Power (W)"
 
 
-def test_format_1_still_resumes(qmimo, tmp_path, computed, read_rows):
-    shutil.copytree(FIXTURE / "state", tmp_path / "state")
+@pytest.mark.parametrize("fixture", [FIXTURE, FIXTURE.with_name("sweep_v2")], ids=lambda path: path.name)
+def test_stored_sweeps_still_resume(qmimo, tmp_path, computed, read_rows, fixture):
+    shutil.copytree(fixture / "state", tmp_path / "state")
     (tmp_path / "state/point1-sample250.json").unlink()
-    assert qmimo("sweep", FIXTURE / "study.yaml", "--out", tmp_path) == 0
+    assert qmimo("sweep", fixture / "study.yaml", "--out", tmp_path) == 0
     assert computed == [(1, 250)]
-    for row, expected in zip(*(read_rows(x / "results.csv") for x in (tmp_path, FIXTURE)), strict=True):
-        assert list(row) == list(expected)
-        assert row == {k: x if isinstance(x, str) else pytest.approx(x, 1e-4) for k, x in expected.items()}
+    for row, stored in zip(*(read_rows(x / "results.csv") for x in (tmp_path, fixture)), strict=True):
+        expected = {k: x if isinstance(x, str) else pytest.approx(x, 1e-4) for k, x in stored.items()}
+        assert {name: row[name] for name in stored} == expected | {"format_version": 2}
+        assert row["mbit_per_joule"] == pytest.approx(
+            row["bandwidth_mhz"] * stored["energy_efficiency"], 1e-4
+        )
+        # A metric that the stored parts lack must not be a mean over the new part alone.
+        assert ("within_budget" in row) == ("within_budget" in stored)
 
 
 @pytest.mark.parametrize(

@@ -74,3 +74,32 @@ def test_command_agrees_with_the_model_for_fine_converters(qmimo, tmp_path, read
 def test_command_refuses_what_cannot_be_simulated(qmimo, capsys, flags, cause):
     assert qmimo("simulate", "--samples", 1, "--method", "mrt", *flags) == 1
     assert cause in capsys.readouterr().err
+
+
+def test_a_band_goes_through_the_converters_in_time():
+    """Half of the subcarriers get nine times the power of the others, and all get the same distortion."""
+    shares = torch.tensor([1.8, 0.2] * 8)
+    h, system = torch.ones(1, 16, 1, 1) + 0j, qm.System(4, math.inf, noise_power=1e-9, wideband=True)
+    reading = Simulation(symbols=200_000).run(h, shares.sqrt().reshape(h.shape), system, seed=0)
+    expected = (1 + shares * (1 - 0.009501) / 0.009501).log2().mean().item()
+    assert reading.rates.item() == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("design", ["aqnm", "real"])
+def test_the_closed_form_predicts_what_the_aqnm_misses(qmimo, tmp_path, read_rows, design):
+    flags = "--samples 4 --antennas 8 --users 1 --subcarriers 4 --dac-bits 1 --adc-bits inf --snr-db 10"
+    assert qmimo("simulate", *flags.split(), "--method", "mrt", "--design", design, "--out", tmp_path) == 0
+    [row] = read_rows(tmp_path / "simulate.csv")
+    assert row["closed_form_sum_rate"] == pytest.approx(row["measured_sum_rate"], rel=0.02)
+    assert row["aqnm_sum_rate"] > 1.1 * row["measured_sum_rate"]
+    assert row["sum_rate"] == row["aqnm_sum_rate" if design == "aqnm" else "closed_form_sum_rate"]
+
+
+def test_symbols_cross_the_true_channel(qmimo, tmp_path, read_rows):
+    h = np.random.default_rng(0).normal(size=(5, 2, 4, 2)) @ [1, 1j]
+    np.savez(tmp_path / "pair.npz", estimate=h + 0.5, truth=h)
+    flags = "--key estimate --true-key truth --axes bkn --dac-bits 8 --adc-bits 8 --snr-db 20 --method zf"
+    assert qmimo("simulate", tmp_path / "pair.npz", *flags.split(), "--out", tmp_path) == 0
+    [row] = read_rows(tmp_path / "simulate.csv")
+    assert row["measured_sum_rate"] == pytest.approx(row["delivered_sum_rate"], rel=0.02)
+    assert row["measured_sum_rate"] < 0.8 * row["sum_rate"]

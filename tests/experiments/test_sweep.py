@@ -56,15 +56,15 @@ def test_convergence_ends_where_the_solver_does(sweep, figures):
 
 
 @pytest.mark.parametrize("axes", [{}, {"dac_bits": [3, "inf", "2..4"]}])
-def test_ee_is_never_drawn_alone(sweep, figures, axes):
+def test_ee_is_never_drawn_alone(sweep, figures, panels, axes):
     sweep(sweep=axes, plot={"y": "energy_efficiency"})
-    labels = [panel.get_ylabel() or panel.get_xlabel() for panel in figures[0].axes]
+    labels = [x.get_ylabel() or x.get_xlabel() for x in panels(figures[0])]
     assert labels == ["EE (bit/J/Hz)", "Sum SE (bit/s/Hz)", "Users served"]
 
 
-def test_curves_hold_the_table(sweep, figures):
+def test_curves_hold_the_table(sweep, figures, panels):
     rows = sweep(sweep={"dac_bits": [4, 1], "users": [1, 2]}, plot={"y": "sum_rate", "panels": "users"})
-    for users, panel in enumerate(figures[0].axes, start=1):
+    for users, panel in enumerate(panels(figures[0]), start=1):
         expected = sorted([row["dac_bits"], row["sum_rate"]] for row in rows if row["users"] == users)
         assert panel.lines[0].get_xydata().tolist() == expected
 
@@ -76,3 +76,60 @@ def test_labels_stay_text(sweep, tmp_path):
     rows = sweep(title=text, methods=[{"method": "rzf", "label": text}], sweep=axes, plot=plot)
     assert rows[0]["method"] == rows[0][f"'{text}"] == f"'{text}"
     assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_site_and_every_power_field_can_be_swept(sweep, figures):
+    scenario = {
+        "antennas": 4,
+        "users": 2,
+        "site": "bjornson",
+        "power_model": {"local_oscillator": 3},
+        **IDEAL,
+    }
+    rows = sweep(scenario=scenario, sweep={"power_model.hybrid": [1, 2], "bandwidth": [2e7, 4e7]})
+    assert [row["power"] for row in rows] == pytest.approx([18 + 3 + 4 * x + 1 / 0.39 for x in (1, 1, 2, 2)])
+    assert [row["mbit_per_joule"] / row["energy_efficiency"] for row in rows] == pytest.approx([20, 40] * 2)
+
+
+def test_shared_options_reach_those_that_take_them(sweep, tmp_path, figures):
+    (tmp_path / "floors.csv").write_text("user,demand\nA,10\nB,30\n")
+    rows = sweep(
+        scenario={"antennas": 6, "users": 2, "snr_db": 20, "bandwidth": 2e7},
+        methods=["min-power", "mrt"],
+        options={"min_user_rate": "floors.csv"},
+        rate_unit="Mbit/s",
+        sweep={"max_antennas": [2, 6]},
+    )
+    assert [row["floor_given"] for row in rows] == ["user", "none"] * 2
+    assert rows[0]["antennas_on"] <= 2
+    assert (rows[2]["mbit_per_second"], rows[2]["floors_met"]) == pytest.approx((40, 1), rel=1e-3)
+
+
+def test_a_module_beside_the_study_runs_and_counts_as_input(sweep, write_module, qmimo, tmp_path, figures):
+    code = "def precode(h, system, scale=1):\n    return scale * h.mH / h.norm(dim=(1, 2), keepdim=True)\n"
+    write_module(code)
+    scenario = {"antennas": 4, "users": 2, **IDEAL}
+    mrt = {"method": "mrt", "options": {"normalization": "matrix"}}
+    own, built_in, loud, _ = sweep(scenario=scenario, methods=["mine:precode", mrt], sweep={"scale": [1, 2]})
+    assert own["sum_rate"] == pytest.approx(built_in["sum_rate"], rel=1e-4)
+    assert (own["within_budget"], loud["within_budget"]) == (1, 0)
+    assert figures[0].axes[-1].get_legend().get_texts()[0].get_text() == "precode (over budget)"
+    write_module(code + "# changed")
+    assert qmimo("sweep", tmp_path / "study.yaml", "--out", tmp_path / "out") == 1
+
+
+def test_groups_of_positions_over_a_band(sweep, tmp_path, figures):
+    np.save(tmp_path / "h.npy", np.random.default_rng(0).normal(size=(12, 4, 3, 2)) @ [1, 1j])
+    scenario = {"dac_bits": 3, "adc_bits": 5, "noise_dbm": 20}
+    rows = sweep(
+        channels={"path": "h.npy", "axes": "pnf"}, samples=4, scenario=scenario, sweep={"users": [2, 3]}
+    )
+    for users, row in zip((2, 3), rows, strict=True):
+        h = qm.load_channels(tmp_path / "h.npy", axes="pnf", users=users)[:4]
+        expected = qm.RZF(qm.System(3, 5, noise_power=0.1, wideband=True))(h)
+        assert row["sum_rate"] == pytest.approx(expected.sum_rate.mean().item())
+
+
+def test_a_wide_band_gets_smaller_chunks():
+    steps = [Source(qm.Scenario(subcarriers=count), 1000).starts.step for count in (None, 16, 1024)]
+    assert steps == [250, 250, 4]

@@ -1,20 +1,17 @@
 """The flags that say how to read a channel file. Importing this does not load torch."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch_qmimo.cli.options import flag
-from torch_qmimo.files.axes import LEGEND, refuse_bands_and_positions
-from torch_qmimo.files.channels import ChannelFile, open_channels
+from torch_qmimo.files.axes import LEGEND
 from torch_qmimo.files.parts import PARTS, PHASE_UNITS
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-_FILE_FLAGS = ("key", "axes", "conjugate", "parts", "polar", "total_subcarriers")
+_FILE_FLAGS = (
+    *("key", "axes", "conjugate", "parts", "polar", "total_subcarriers", "groups"),
+    *("true_channel", "true_key"),
+)
 
 
 def add_file_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -44,27 +41,33 @@ def add_file_arguments(parser: argparse.ArgumentParser, *, required: bool = True
         type=int,
         help="only for DeepMIMO, which divides channels by the root of this: undo that",
     )
+    group.add_argument(
+        "--users",
+        metavar="K",
+        type=int,
+        help="with p in --axes, the positions in each group" + "; without FILE, default: 8" * (not required),
+    )
+    group.add_argument(
+        "--groups", metavar="COUNT", type=int, help="with p; default: as many as repeat no position"
+    )
+    group.add_argument("--seed", type=int, default=0, help="for all that is drawn; default: 0")
+    group.add_argument(
+        "--true-channel",
+        metavar="FILE",
+        type=Path,
+        help="design on the first file and score on this one, which is read in the same way",
+    )
+    group.add_argument(
+        "--true-key", metavar="NAME", help="the true channel's array, in that file or the first"
+    )
 
 
-def add_position_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("positions", "With p in --axes, each sample is a group of positions.")
-    group.add_argument("--users", metavar="K", type=int, help="positions in a group")
-    group.add_argument("--groups", metavar="COUNT", type=int, help="default: as many as repeat no position")
-    group.add_argument("--seed", type=int, default=0, help="decides the groups; default: 0")
+def read_layout(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `open_pair`."""
+    return {name: getattr(args, name) for name in (*_FILE_FLAGS, "users", "seed")}
 
 
-def open_file(args: argparse.Namespace, **drawing: Any) -> ChannelFile:
-    """`drawing` is `users`, `groups` and `seed`, whose flags some commands share with a scenario."""
-    return open_channels(args.file, **{name: getattr(args, name) for name in _FILE_FLAGS}, **drawing)
-
-
-def load_file(args: argparse.Namespace) -> Tensor | None:
-    """All of FILE as `[samples, K, N]`, or None where FILE is optional and was not given."""
-    if args.file is None:
-        for name in (*_FILE_FLAGS, "skip_nan"):
-            if getattr(args, name):
-                raise ValueError(f"{flag(name)} needs a FILE")
-        return None
-    refuse_bands_and_positions(args.axes)
-    with open_file(args) as file:
-        return file.load(args.skip_nan).reshape(-1, *file.sample_shape)
+def refuse_file_flags(args: argparse.Namespace) -> None:
+    for name in (*_FILE_FLAGS, "skip_nan"):
+        if getattr(args, name) not in (None, False):
+            raise ValueError(f"{flag(name)} needs a FILE")

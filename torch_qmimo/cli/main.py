@@ -4,6 +4,7 @@ import argparse
 import re
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
@@ -37,8 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:
             command = import_module(f"torch_qmimo.cli.{name}")
             command.add_arguments(subparser)
-            words[1:], warnings = spell_out(name, subparser, words[1:])
-            for warning in warnings:
+            words[1:], hidden_units = spell_out(name, subparser, words[1:])
+            for warning in hidden_units:
                 print(f"warning: {warning}", file=sys.stderr)
     args, unknown = parser.parse_known_args(words)
     if "overrides" in args:
@@ -49,7 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A terminated command cleans up after itself, as an interrupted one does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        command.run(args)
+        with warnings.catch_warnings():
+            if args.command != "train":
+                # These commands warn of an implausible SNR themselves, in terms of their flags.
+                warnings.filterwarnings("ignore", "the mean SNR")
+            command.run(args)
     except (ValueError, OSError) as error:
         print(f"qmimo {args.command}: error: {error}", file=sys.stderr)
         return 1

@@ -1,52 +1,144 @@
-"""The flags that choose one solver and its options. Importing this does not load torch."""
+"""The flags that choose solvers and their options. Importing this does not load torch."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch_qmimo.cli.options import flag, not_negative
-from torch_qmimo.methods import METHODS, build_solver
+from torch_qmimo.cli.options import assignment, flag, given_flags, not_negative, numbers_or_path
+from torch_qmimo.cli.system_options import check_lengths
+from torch_qmimo.experiments.entries import (
+    RATE_UNITS,
+    Entry,
+    check_labels,
+    in_spectral_units,
+    share_options,
+    takers,
+)
+from torch_qmimo.experiments.vectors import VECTORS, load_vector
+from torch_qmimo.methods import BUILT_IN, FLOORS, METHODS, find_method, methods_taking
 
 if TYPE_CHECKING:
-    from torch_qmimo.model.system import System
-    from torch_qmimo.solvers.base import Solver
+    from torch_qmimo.scenarios import Scenario
 
-EFFORTS = ("fast", "balanced", "thorough")
-_METHODS_TAKING = {
-    "checkpoint": ("unrolled",),
-    "min_sum_rate": ("max-ee", "unrolled"),
-    "min_user_rate": ("max-ee",),
-    "effort": ("max-ee",),
-    "backend": ("max-ee", "unrolled", "qgpi-eem", "qgpi-sem", "gpi-sem"),
+_NAMES = f"{', '.join(BUILT_IN)}, or module:Name for code of your own"
+_FOR_EACH_USER = "one number, a list or a file"
+# Which solvers take an option is read from their signatures.
+OPTION_FLAGS: dict[str, dict[str, Any]] = {
+    "min_sum_rate": {"metavar": "RATE", "type": not_negative, "help": "floor on the sum of the rates"},
+    "min_user_rate": {
+        "metavar": "RATE",
+        "type": numbers_or_path,
+        "help": f"floor on each user: {_FOR_EACH_USER}",
+    },
+    "user_weights": {
+        "metavar": "WEIGHTS",
+        "type": numbers_or_path,
+        "help": "of the users' rates: a list or a file",
+    },
+    "max_antennas": {"metavar": "COUNT", "type": int, "help": "the most that may be on"},
+    "outage": {
+        "metavar": "SHARE",
+        "type": float,
+        "help": "of true channels on which the floors may be missed",
+    },
+    "effort": {"choices": ("fast", "balanced", "thorough"), "help": "the search's speed against its quality"},
+    "direction_tolerance": {
+        "metavar": "EPS",
+        "type": not_negative,
+        "help": "at which the paper's Algorithm 1 stops; default: 0.1, and its other reading is 1e-8",
+    },
+    "checkpoint": {"metavar": "FILE", "type": Path, "help": "weights from `qmimo train`"},
+    "backend": {"choices": ("auto", "torch", "fused"), "help": "implementation"},
 }
 
 
-def add_method_arguments(parser: argparse.ArgumentParser, *, default: str = "qgpi-eem") -> None:
-    group = parser.add_argument_group("solver")
-    group.add_argument("--method", choices=METHODS, default=default, help=f"default: {default}")
-    descriptions: dict[str, dict[str, Any]] = {
-        "checkpoint": {"metavar": "FILE", "type": Path, "help": "weights from `qmimo train`"},
-        "min_sum_rate": {"metavar": "RATE", "type": not_negative, "help": "floor on the sum SE, bit/s/Hz"},
-        "min_user_rate": {"metavar": "RATE", "type": not_negative, "help": "floor on each user's rate"},
-        "effort": {"choices": EFFORTS, "help": "speed against quality"},
-        "backend": {"choices": ("auto", "torch", "fused"), "help": "implementation"},
-    }
-    for name, description in descriptions.items():
-        description["help"] += f" ({', '.join(_METHODS_TAKING[name])})"
-        group.add_argument(flag(name), **description)
+def add_method_arguments(
+    parser: argparse.ArgumentParser, *, several: bool = False, without: Sequence[str] = ()
+) -> argparse._ArgumentGroup:
+    if several:
+        group = parser.add_argument_group("solvers", "Each option goes to every solver that takes it.")
+        group.add_argument(
+            "--methods", metavar="NAME", nargs="+", help=f"{_NAMES}; default: all that can run"
+        )
+    else:
+        group = parser.add_argument_group("solver", "An option that the solver cannot honour is an error.")
+        group.add_argument(
+            "--method", metavar="NAME", default="qgpi-eem", help=f"{_NAMES}; default: qgpi-eem"
+        )
+    for name in OPTION_FLAGS:
+        if name not in without:
+            add_option(group, name)
+    group.add_argument(
+        "--rate-unit",
+        type=_rate_unit,
+        choices=RATE_UNITS,
+        default=RATE_UNITS[0],
+        help="of the floors; default: bit/s/Hz",
+    )
+    group.add_argument(
+        "--option",
+        metavar="NAME=VALUE",
+        type=assignment,
+        action="append",
+        help="any other keyword of a solver, such as rho=1e-4; may be repeated",
+    )
+    return group
 
 
-def read_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The solver flags that were given. One that the method cannot honour is an error."""
-    options = {name: getattr(args, name) for name in _METHODS_TAKING if getattr(args, name) is not None}
+def add_option(group: argparse._ActionsContainer, name: str) -> None:
+    group.add_argument(flag(name), **OPTION_FLAGS[name])
+
+
+def _rate_unit(text: str) -> str:
+    return {unit.lower(): unit for unit in RATE_UNITS}.get(text.lower().replace("mbps", "mbit/s"), text)
+
+
+def in_mbit(args: argparse.Namespace) -> bool:
+    return args.rate_unit != RATE_UNITS[0]
+
+
+def read_options(args: argparse.Namespace, scenario: Scenario) -> dict[str, Any]:
+    """The options that were given, with floors in bit/s/Hz."""
+    options = dict(args.option or ()) | given_flags(args, OPTION_FLAGS)
+    options |= {name: load_vector(name, options[name], flag(name)) for name in VECTORS if name in options}
+    check_lengths(options, scenario.users, scenario.antennas)
+    return in_spectral_units(options, args.rate_unit, scenario.bandwidth)
+
+
+def read_entry(args: argparse.Namespace, options: dict[str, Any]) -> Entry:
+    entry = Entry.of(find_method(args.method))
     for name in options:
-        if args.method not in _METHODS_TAKING[name]:
-            able = " or ".join(_METHODS_TAKING[name])
-            raise ValueError(f"{args.method} cannot honour {flag(name)}; use --method {able}")
-    return options
+        if not takers([entry], name):
+            able = " or ".join(methods_taking(name))
+            raise ValueError(
+                f"{args.method} cannot honour {_called(name)}" + f"; use --method {able}" * bool(able)
+            )
+    return share_options([entry], options)[0]
 
 
-def build_method(args: argparse.Namespace, system: System) -> Solver:
-    return build_solver(args.method, system, **read_options(args))
+def read_entries(args: argparse.Namespace, options: dict[str, Any], first: Sequence[str] = ()) -> list[Entry]:
+    names = args.methods or (BUILT_IN if any(floor in options for floor in FLOORS) else METHODS)
+    entries = [Entry.of(find_method(name)) for name in dict.fromkeys([*first, *names])]
+    labels = [entry.label for entry in entries]
+    # Two modules may use one name.
+    entries = [x if labels.count(x.label) == 1 else Entry(x.method, x.method.name) for x in entries]
+    check_labels(entries)
+    for name in options:
+        if not takers(entries, name):
+            able = " or ".join(methods_taking(name)) or "a method that takes it"
+            raise ValueError(f"{_called(name)} needs {able} among --methods")
+    return share_options(entries, options)
+
+
+def say_who_takes(entries: Sequence[Entry], options: dict[str, Any]) -> None:
+    """The table says it of the floors."""
+    for name in options:
+        if name not in FLOORS and len(taking := takers(entries, name)) < len(entries):
+            print(f"{_called(name)} goes to {', '.join(taking)}")
+
+
+def _called(name: str) -> str:
+    return flag(name) if name in OPTION_FLAGS else f"--option {name}"

@@ -1,21 +1,28 @@
-"""What every group of flags needs: their names, their numbers, and the guard on inputs."""
+"""What every group of flags needs: their names, their numbers, and the guard on outputs."""
 
 import argparse
 import math
+import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+from torch_qmimo.experiments import outputs
+from torch_qmimo.experiments.config import expect_setting, parse_yaml
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def protect_inputs(args: argparse.Namespace, *outputs: Path) -> None:
-    """Refuses outputs that would replace the channels, the bits or the checkpoint."""
-    for name in ("file", "dac_bits", "adc_bits", "checkpoint"):
-        given = getattr(args, name, None)
-        for output in outputs:
-            if isinstance(given, Path) and given.exists() and output.exists() and output.samefile(given):
-                raise ValueError(f"{output} is an input and is never overwritten; choose another --out")
+def check_outputs(args: argparse.Namespace, *paths: Path) -> None:
+    """Refuses outputs that cannot be written, or that would replace a file which another flag names."""
+    given = (value for name, value in vars(args).items() if name not in ("out", "plot"))
+    outputs.check_outputs(paths, (value for value in given if isinstance(value, Path)))
+
+
+def given_flags(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
 def _number_within(text: str, low: float, high: float, expected: str) -> float:
@@ -34,3 +41,42 @@ def decibels(text: str) -> float:
 
 def not_negative(text: str) -> float:
     return _number_within(text, 0, 1e300, "a finite number that is not negative")
+
+
+def numbers_or_path(text: str) -> list[float] | Path:
+    try:
+        return [float(word) for word in re.split(r"[,;\s]+", text.strip("[], "))]
+    except ValueError:
+        return Path(text)
+
+
+def _quantity(text: str, units: dict[str, float], low: float, high: float, expected: str) -> float:
+    unit = next((unit for unit in units if text.lower().endswith(unit)), "")
+    scale = units.get(unit, 1.0)
+    try:
+        return float(
+            f"{scale * _number_within(text[: len(text) - len(unit)], low / scale, high / scale, ''):.12g}"
+        )
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"must be {expected}, not {text!r}") from None
+
+
+def hertz(text: str) -> float:
+    units = {"ghz": 1e9, "mhz": 1e6, "khz": 1e3, "hz": 1.0}
+    return _quantity(text, units, 1e3, 1e13, "at least 1 kHz, written like 20e6 or 20MHz")
+
+
+def seconds(text: str) -> float:
+    units = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
+    return _quantity(text, units, 0, 1e-3, "at most 1 ms, written like 100e-9 or 100ns")
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    """NAME=VALUE, with the value read as in a study."""
+    name, equals, value = text.partition("=")
+    try:
+        if not (name and equals):
+            raise ValueError("there is no name, or no equals sign")
+        return name.replace("-", "_"), expect_setting(name, parse_yaml(value))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"must be NAME=VALUE, not {text!r}: {error}") from None

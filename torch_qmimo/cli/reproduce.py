@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from torch_qmimo.cli import method_options, picture_options
 from torch_qmimo.distributed import join_workers
 
 FULL_SAMPLES = 1000
@@ -25,17 +26,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=NUMBERS,
         help="default: 1 to 8",
     )
+    method_options.add_option(parser, "direction_tolerance")
+    picture_options.add_picture_arguments(parser)
     parser.add_argument(
         "--out",
         metavar="DIR",
         type=Path,
         required=True,
-        help="gets a PNG and a CSV for each figure; run the same command again to resume",
+        help="gets a picture and a CSV for each figure; run the same command again to resume",
     )
 
 
 def run(args: argparse.Namespace) -> None:
     from torch_qmimo.experiments.paper import reproduce
 
+    samples = QUICK_SAMPLES if args.quick else args.samples
+    suffix, form = picture_options.suffix(args), picture_options.read_format(args)
     with join_workers() as workers:
-        reproduce(args.out, args.figures, QUICK_SAMPLES if args.quick else args.samples, workers)
+        reproduce(args.out, args.figures, samples, args.direction_tolerance, suffix, form, workers)

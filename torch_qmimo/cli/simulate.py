@@ -1,9 +1,9 @@
-"""qmimo simulate: one solver's precoders through real quantizers, beside the AQNM's prediction."""
+"""qmimo simulate: one solver's precoders through real quantizers, beside the models' predictions."""
 
 import argparse
 from pathlib import Path
 
-from torch_qmimo.cli import experiment_options, method_options
+from torch_qmimo.cli import experiment_options, method_options, system_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,7 +11,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     method_options.add_method_arguments(parser)
     group = parser.add_argument_group("link")
     group.add_argument(
-        "--quantizer", choices=("lloyd-max", "uniform"), default="lloyd-max", help="default: lloyd-max"
+        "--quantizer",
+        choices=system_options.QUANTIZERS,
+        default="lloyd-max",
+        help="the simulated converters; default: lloyd-max",
+    )
+    group.add_argument(
+        "--design",
+        choices=("aqnm", "real"),
+        default="aqnm",
+        help="design under the AQNM, or against the simulated converters; default: aqnm",
     )
     group.add_argument(
         "--modulation",
@@ -24,24 +33,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from torch_qmimo.experiments import comparison
-    from torch_qmimo.experiments.measures import Entry
-    from torch_qmimo.experiments.metrics import format_simulation
+    from torch_qmimo.experiments.comparison import compare_on
     from torch_qmimo.experiments.simulation import Simulation
+    from torch_qmimo.experiments.tables import format_simulation
     from torch_qmimo.files.tables import write_csv
 
-    paths = experiment_options.output_paths(args, "simulate.csv")
+    paths = experiment_options.output_paths(args, "simulate", draws=False)
     simulation = Simulation(quantizer=args.quantizer, modulation=args.modulation, symbols=args.symbols)
-    entry = Entry.of(args.method, **method_options.read_options(args))
-    source = experiment_options.read_source(args)
+    source = experiment_options.read_source(args, quantizer=args.quantizer if args.design == "real" else None)
+    entry = method_options.read_entry(args, method_options.read_options(args, source.scenario))
     print(f"{experiment_options.describe(args, source)}; {source.samples} channels")
-    print(f"{entry.label}, {args.symbols} {args.modulation} symbols, {args.quantizer} quantizers", flush=True)
-    rows = comparison.compare(source, [entry], simulation)
-    print(format_simulation(rows[0]))
+    design = "for them" if args.design == "real" else "under the AQNM"
+    symbols = f"{simulation.symbols_on_each(source.subcarriers or 1)} {args.modulation} symbols"
+    band = " on each subcarrier" * bool(source.subcarriers)
+    print(f"{symbols}{band} through {args.quantizer} quantizers; {entry.label} designed {design}", flush=True)
+    rows = compare_on(source.chunks(), [entry], source.scenario.bandwidth, simulation)
+    print(format_simulation(rows[0], method_options.in_mbit(args)))
     if simulation.qam:
-        print("Both SE columns are log2(1 + SINR), which can exceed what this constellation carries.")
-    if rows[0]["feasible"] < 1:
-        print(f"The floors are met on {rows[0]['feasible']:.1%} of the channels, under the AQNM.")
+        print("Each SE is log2(1 + SINR), which can exceed what this constellation carries.")
     if paths:
         write_csv(paths[0], rows)
         print(f"wrote {paths[0]}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from math import prod
@@ -14,62 +14,90 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm import tqdm
 
-from torch_qmimo.cli import file_options, method_options, options, system_options
+from torch_qmimo.cli import file_options, method_options, options, picture_options, system_options
 from torch_qmimo.distributed import Workers, join_workers
-from torch_qmimo.files.arrays import format_some
+from torch_qmimo.experiments.outputs import PICTURE_FORMATS
+from torch_qmimo.experiments.recording import open_pair
 from torch_qmimo.files.channels import ChannelFile
-from torch_qmimo.files.layouts import DEEPMIMO_SCALE
 from torch_qmimo.files.results import Chunk, check_destination, write_result
-from torch_qmimo.files.survey import is_finite
-from torch_qmimo.methods import METHODS
-from torch_qmimo.units import watts_to_dbm
+from torch_qmimo.presets import POWER_FIELDS
+from torch_qmimo.units import dbm_to_watts
 
 if TYPE_CHECKING:
-    from torch_qmimo.solvers.base import Solver
-
-_MOST_BITS_LISTED = 32
-_MEANS = {
-    "energy_efficiency": ("EE", "bit/J/Hz"),
-    "sum_rate": ("sum SE", "bit/s/Hz"),
-    "users_served": ("users served", "of {users}"),
-    "antennas_on": ("antennas on", "of {antennas}"),
-    "power": ("power", "W"),
-}
+    from torch_qmimo.experiments.solving import Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     file_options.add_file_arguments(parser)
-    file_options.add_position_arguments(parser)
-    system_options.add_system_arguments(parser)
+    system_options.add_quantizer_argument(system_options.add_system_arguments(parser))
     method_options.add_method_arguments(parser)
+    group = picture_options.add_picture_arguments(parser)
+    group.add_argument(
+        "--plot", metavar="FILE", type=Path, help="draw one solution; with --format alone, beside --out"
+    )
+    group.add_argument("--plot-sample", metavar="INDEX", type=int, help="which one; default: 0")
     parser.add_argument(
         "--out", metavar="FILE", type=Path, required=True, help=".npz, .mat, or .csv for a summary"
     )
 
 
 def run(args: argparse.Namespace) -> None:
-    solver_options = method_options.read_options(args)
-    options.protect_inputs(args, args.out)
-    drawing = {name: getattr(args, name) for name in ("users", "groups", "seed")}
-    with file_options.open_file(args, **drawing) as file, join_workers() as workers:
-        check_destination(args.out, file.num_samples * prod(file.sample_shape) * file.dtype.itemsize)
-        found = file.survey(args.skip_nan, _read_chunks(file, workers))
-        setup = system_options.read_setup(args, file.users, file.antennas, found.mean_gain)
-        if workers.is_main:
-            _say_what_was_read(file, setup, found.mean_gain)
-            for warning in found.warnings + setup.snr_warnings(found.mean_gain):
-                # An SNR makes the scale irrelevant.
-                if warning != DEEPMIMO_SCALE or args.snr_db is None:
-                    print(f"warning: {warning}", file=sys.stderr)
-        chunks = _solve_chunks(file, method_options.build_method(args, setup.build(file.wideband)), workers)
+    from torch_qmimo.cli.solve_report import say_outcome, say_what_was_read
+    from torch_qmimo.experiments.solving import Job
+    from torch_qmimo.experiments.source import build_scenario, file_warnings
+
+    picture = _picture_path(args)
+    settings = system_options.read_settings(args)
+    with open_pair(args.file, **file_options.read_layout(args)) as files, join_workers() as workers:
+        file = files.estimate
+        if refusal := workers.broadcast(_refusal(args, file, picture) if workers.is_main else None):
+            raise ValueError(refusal)
+        scenario = build_scenario(settings, file.sample_shape)
+        system_options.check_lengths(settings, file.users, file.antennas)
+        solver_options = method_options.read_options(args, scenario)
+        entry = method_options.read_entry(args, solver_options)
+        found = files.survey(args.skip_nan, _read_chunks(file, workers))
+        job = Job(files, scenario, entry, found.mean_gain, args.seed)
+        warnings = file_warnings(scenario, found)
+        chunks = _solve_chunks(job, workers)
         if not workers.is_main:
             # It yields nothing here: every chunk goes to the main process.
             list(chunks)
             return
-        totals: Counter[str] = Counter()
-        settings = _settings(args, file, setup, solver_options)
-        write_result(args.out, _tally(chunks, totals, file.num_samples), file.batch_shape, settings)
-        _say_outcome(args, file, totals)
+        say_what_was_read(job)
+        for warning in warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+        totals: dict[str, float] = defaultdict(float)
+        stored = _settings(args, job, solver_options)
+        write_result(args.out, _tally(chunks, totals, file.num_samples), file.batch_shape, stored)
+        say_outcome(job, totals)
+        print(f"Wrote {args.out}")
+        if picture:
+            _draw(args, job, picture)
+
+
+def _picture_path(args: argparse.Namespace) -> Path | None:
+    if args.plot is None and args.format is None and args.plot_sample is None:
+        return None
+    picture_options.read_format(args)
+    if args.plot is None or not args.plot.suffix:
+        return (args.plot or args.out).with_suffix(f".{picture_options.suffix(args)}")
+    allowed = [args.format] if args.format else PICTURE_FORMATS
+    if args.plot.suffix.lower()[1:] not in allowed:
+        raise ValueError(f"--plot {args.plot} must end in .{' or .'.join(allowed)}")
+    return args.plot
+
+
+def _refusal(args: argparse.Namespace, file: ChannelFile, picture: Path | None) -> str | None:
+    """Why the outputs could not be written. Only the process that writes them can tell."""
+    try:
+        options.check_outputs(args, args.out, *filter(None, [picture]))
+        check_destination(args.out, file.num_samples * prod(file.sample_shape) * file.dtype.itemsize)
+    except (ValueError, OSError) as error:
+        return str(error)
+    if not 0 <= (args.plot_sample or 0) < file.num_samples:
+        return f"--plot-sample must be from 0 to {file.num_samples - 1}, got {args.plot_sample}"
+    return None
 
 
 def _read_chunks(file: ChannelFile, workers: Workers) -> Iterator[np.ndarray]:
@@ -79,94 +107,78 @@ def _read_chunks(file: ChannelFile, workers: Workers) -> Iterator[np.ndarray]:
         yield file.read(start, stop)
 
 
-def _solve_chunks(file: ChannelFile, solver: Solver, workers: Workers) -> Iterator[Chunk]:
+def _solve_chunks(job: Job, workers: Workers) -> Iterator[Chunk]:
     """Solved chunks in file order, on the main process. They are cut alike for any number of processes."""
-    ranges = file.chunks()
+    ranges = job.files.estimate.chunks()
     for first in range(0, len(ranges), workers.size):
         mine = workers.share(ranges[first : first + workers.size])
-        for solved in workers.gather([_solve_range(solver, file, start, stop) for start, stop in mine]):
+        for solved in workers.gather([job.results(start, stop) for start, stop in mine]):
             yield from solved
 
 
-def _solve_range(solver: Solver, file: ChannelFile, start: int, stop: int) -> Chunk:
-    chunk, positions = _solve(solver, file.read(start, stop)), file.positions(start, stop)
-    return chunk if positions is None else {**chunk, "positions": positions}
-
-
-def _solve(solver: Solver, h: np.ndarray) -> Chunk:
-    import torch
-
-    skipped = ~is_finite(h)
-    # Skipped samples keep their places, so that results line up with the file.
-    h[skipped] = 0
-    with torch.inference_mode():
-        solution = solver(torch.from_numpy(h))
-        fields = {
-            name: getattr(solution, name).numpy(force=True).copy() for name in (*solution._fields, *_MEANS)
-        }
-    for values in fields.values():
-        values[skipped] = np.nan if values.dtype.kind == "f" else 0
-    return fields | {"skipped": skipped}
-
-
-def _tally(chunks: Iterable[Chunk], totals: Counter[str], samples: int) -> Iterator[Chunk]:
+def _tally(chunks: Iterable[Chunk], totals: dict[str, float], samples: int) -> Iterator[Chunk]:
     with tqdm(total=samples, desc="solving", unit=" channels", delay=1, leave=False) as progress:
         for chunk in chunks:
             solved = ~chunk["skipped"]
             totals["solved"] += int(solved.sum())
-            for name in (*_MEANS, "converged", "feasible"):
+            for name in (name for name, values in chunk.items() if values.ndim == 1):
                 totals[name] += chunk[name][solved].sum(dtype=float)
             progress.update(len(solved))
             yield chunk
+    if not totals["solved"]:
+        raise ValueError("every sample holds NaN or infinity, in the estimate or in the true channel")
 
 
-def _settings(
-    args: argparse.Namespace, file: ChannelFile, setup: system_options.Setup, solver_options: dict[str, Any]
-) -> dict[str, Any]:
+def _settings(args: argparse.Namespace, job: Job, solver_options: dict[str, Any]) -> dict[str, Any]:
+    file, scenario = job.files.estimate, job.scenario
+    model = job.chunk(0, 1)[0].system.power_model
+    flagged = {name: x for name, x in solver_options.items() if name in method_options.OPTION_FLAGS}
+    plain = (
+        "dac_bits",
+        "adc_bits",
+        "max_antenna_power",
+        "bandwidth",
+        "snr_db",
+        "channel_error_db",
+        "quantizer",
+    )
     return {
         "library_version": version("torch-qmimo"),
         "method": args.method,
-        **setup._asdict(),
+        **{name: getattr(scenario, name) for name in plain},
+        "max_power": dbm_to_watts(scenario.max_power_dbm),
+        "noise_power": scenario.noise_power(job.mean_gain),
+        "static_power": model.static,
+        "power_model": {name: getattr(model, name) for name in POWER_FIELDS},
         "wideband": file.wideband,
         "subcarriers": file.subcarriers,
         "channel_file": args.file,
         **file.settings(),
-        "snr_db": args.snr_db,
-        **solver_options,
+        **options.given_flags(args, ["site", "true_channel", "true_key"]),
+        **({} if scenario.channel_error_db is None else {"seed": args.seed}),
+        **flagged,
+        "options": {name: x for name, x in solver_options.items() if name not in flagged} or None,
     }
 
 
-def _say_what_was_read(file: ChannelFile, setup: system_options.Setup, mean_gain: float) -> None:
-    how = f"{file.key!r}, axes {file.axes}, {file.dtype}{', conjugated' * file.conjugate}"
-    print(f"Read {file.path} ({how}): {file.describe()}")
-    for note in file.notes:
-        print(f"  {note}")
-    print(f"DAC bits {_describe_bits(setup.dac_bits)}; ADC bits {_describe_bits(setup.adc_bits)}")
-    print(
-        f"Power {watts_to_dbm(setup.max_power):.1f} dBm, noise {watts_to_dbm(setup.noise_power):.1f} dBm"
-        f"{' over the whole band' * file.wideband}, "
-        f"mean |h|^2 {mean_gain:.3g}: SNR {setup.snr_db(mean_gain):.1f} dB",
-        flush=True,
+def _draw(args: argparse.Namespace, job: Job, path: Path) -> None:
+    from torch_qmimo.experiments.solution_chart import plot_solution
+    from torch_qmimo.experiments.style import save
+
+    sample = args.plot_sample or 0
+    start, stop = next(chunk for chunk in job.files.estimate.chunks() if sample < chunk[1])
+    outcome, skipped = job.outcome(start, stop)
+    if skipped[sample - start]:
+        raise ValueError(f"sample {sample} was skipped, so there is nothing to draw; give --plot-sample")
+    figure = plot_solution(
+        outcome.solution,
+        outcome.chunk.system,
+        sample - start,
+        **outcome.floors,
+        bandwidth=job.scenario.bandwidth,
+        title=None if args.no_title else f"{job.entry.label} on sample {sample} of {args.file.name}",
+        width=args.width or "page",
+        math=args.math,
     )
-
-
-def _describe_bits(bits: float | list[float]) -> str:
-    values = np.ravel(bits)
-    listed = format_some((f"{value:g}" for value in values), most=_MOST_BITS_LISTED)
-    return listed + f" (all from {values.min():g} to {values.max():g})" * (len(values) > _MOST_BITS_LISTED)
-
-
-def _say_outcome(args: argparse.Namespace, file: ChannelFile, totals: Counter[str]) -> None:
-    solved = totals["solved"]
-    print(f"{METHODS[args.method].label}, mean of {solved:,}:")
-    for name, (label, unit) in _MEANS.items():
-        unit = unit.format(users=file.users, antennas=file.antennas)
-        print(f"  {label:<13}{totals[name] / solved:8.4g} {unit}")
-    for name, fault in (("feasible", "miss a rate floor"), ("converged", "stopped before converging")):
-        if totals[name] < solved:
-            count = solved - int(totals[name])
-            print(
-                f"warning: {count:,} of {solved:,} samples {fault}; see `{name}` in the result",
-                file=sys.stderr,
-            )
-    print(f"Wrote {args.out}")
+    save(figure, path)
+    print(f"Wrote {path}")

@@ -1,37 +1,60 @@
 """The flags that describe the hardware and the link budget. Importing this does not load torch."""
 
-from __future__ import annotations
-
 import argparse
-import math
 import re
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
-import torch_qmimo
-from torch_qmimo.cli.options import decibels, flag, not_negative
-from torch_qmimo.files.bits import load_bits
-from torch_qmimo.units import dbm_to_watts, noise_for_snr, thermal_noise_dbm
+from torch_qmimo.cli.options import decibels, flag, given_flags, hertz, not_negative, numbers_or_path
+from torch_qmimo.experiments.vectors import VECTORS, check_length, load_vector
+from torch_qmimo.presets import POWER_FIELDS, POWER_PRESETS
+from torch_qmimo.units import thermal_noise_dbm
 
-if TYPE_CHECKING:
-    from torch_qmimo.model.system import System
+QUANTIZERS = ("lloyd-max", "uniform")
+_SETTINGS = (
+    *("site", "dac_bits", "adc_bits", "max_power_dbm", "max_antenna_power", "noise_dbm", "snr_db"),
+    *("bandwidth", "static_power", "channel_error_db", "quantizer"),
+)
+_POWER_FLAGS = [name for name in POWER_FIELDS if name != "static"]
 
-_PLAUSIBLE_SNR_DB = (-30, 80)
 
-
-def add_system_arguments(parser: argparse.ArgumentParser, *, bits_required: bool = True) -> None:
+def add_system_arguments(
+    parser: argparse.ArgumentParser, *, bits_required: bool = True
+) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("system")
+    group.add_argument(
+        "--site",
+        choices=POWER_PRESETS,
+        help="a published power model with its limits; other flags win over it",
+    )
     for name, owner in (("--dac-bits", "antenna"), ("--adc-bits", "user")):
         group.add_argument(
             name,
             metavar="BITS",
-            type=_bits_or_path,
+            type=numbers_or_path,
             required=bits_required,
             help=f"one number (inf is ideal), or one for each {owner} as a list like 4,4,8 or a file",
         )
-    group.add_argument("--max-power-dbm", metavar="DBM", type=decibels, default=30.0, help="default: 30")
+    group.add_argument("--max-power-dbm", metavar="DBM", type=decibels, help="default: 30")
+    group.add_argument(
+        "--max-antenna-power",
+        metavar="WATTS",
+        type=numbers_or_path,
+        help="what each antenna may radiate: one number, a list or a file",
+    )
+    group.add_argument(
+        "--bandwidth",
+        metavar="HZ",
+        type=hertz,
+        help="for Mbit/J, Mbit/s and the default noise; default: 100MHz",
+    )
     noise = group.add_mutually_exclusive_group()
-    noise.add_argument("--noise-dbm", metavar="DBM", type=decibels, help=f"default: {thermal_noise_dbm():g}")
+    noise.add_argument(
+        "--noise-dbm",
+        metavar="DBM",
+        type=decibels,
+        help=f"default: thermal, {thermal_noise_dbm():g} at 100 MHz",
+    )
     noise.add_argument(
         "--snr-db",
         metavar="DB",
@@ -39,86 +62,33 @@ def add_system_arguments(parser: argparse.ArgumentParser, *, bits_required: bool
         help="for normalised files: noise = max power * mean|h|^2 / SNR",
     )
     group.add_argument(
-        "--static-power", metavar="WATTS", type=not_negative, default=0.0, help="always drawn; default: 0"
+        "--channel-error-db",
+        metavar="DB",
+        type=decibels,
+        help="the channels are estimates, with an error this far below each user's channel",
+    )
+    power = parser.add_argument_group("power model", "The defaults are the paper's, or those of --site.")
+    power.add_argument("--static-power", metavar="WATTS", type=not_negative, help=POWER_FIELDS["static"])
+    for name in _POWER_FLAGS:
+        power.add_argument(flag(name), metavar="X", type=not_negative, help=POWER_FIELDS[name])
+    return group
+
+
+def add_quantizer_argument(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--quantizer", choices=QUANTIZERS, help="design and score for real converters; default: the AQNM"
     )
 
 
-class Setup(NamedTuple):
-    """The system flags as plain numbers, in bits and watts."""
-
-    dac_bits: Any
-    adc_bits: Any
-    max_power: float
-    noise_power: float
-    static_power: float
-
-    def build(self, wideband: bool = False) -> System:
-        return torch_qmimo.System(
-            dac_bits=self.dac_bits,
-            adc_bits=self.adc_bits,
-            max_power=self.max_power,
-            noise_power=self.noise_power,
-            power_model=torch_qmimo.PowerModel(static=self.static_power),
-            wideband=wideband,
-        )
-
-    def snr_db(self, mean_gain: float) -> float:
-        return 10 * math.log10(self.max_power * mean_gain / self.noise_power) if mean_gain else -math.inf
-
-    def snr_warnings(self, mean_gain: float) -> list[str]:
-        snr_db = self.snr_db(mean_gain)
-        if _PLAUSIBLE_SNR_DB[0] <= snr_db <= _PLAUSIBLE_SNR_DB[1]:
-            return []
-        return [
-            f"an SNR of {snr_db:.0f} dB is implausible; give --snr-db for a normalised file, or --noise-dbm"
-        ]
+def read_settings(args: argparse.Namespace, *, ranges: bool = False) -> dict[str, Any]:
+    """The flags that were given, as `build_scenario` takes them. With `ranges`, bits may be like 2..12."""
+    settings = given_flags(args, _SETTINGS)
+    for name in VECTORS.keys() & settings.keys():
+        drawn = ranges and name.endswith("bits") and re.fullmatch(r"\d+\.\.\d+", str(settings[name]))
+        settings[name] = str(settings[name]) if drawn else load_vector(name, settings[name], flag(name))
+    return settings | {f"power_model.{name}": x for name, x in given_flags(args, _POWER_FLAGS).items()}
 
 
-def read_setup(
-    args: argparse.Namespace,
-    users: int,
-    antennas: int,
-    mean_gain: float,
-    dac_bits: Any = None,
-    adc_bits: Any = None,
-) -> Setup:
-    """`dac_bits` and `adc_bits` stand in for flags that were not given."""
-    max_power = dbm_to_watts(args.max_power_dbm)
-    if args.snr_db is None:
-        noise_power = dbm_to_watts(thermal_noise_dbm() if args.noise_dbm is None else args.noise_dbm)
-    else:
-        noise_power = noise_for_snr(max_power, mean_gain, args.snr_db)
-    return Setup(
-        _read_bits(args, "dac_bits", antennas, "antennas", dac_bits),
-        _read_bits(args, "adc_bits", users, "users", adc_bits),
-        max_power,
-        noise_power,
-        args.static_power,
-    )
-
-
-def _read_bits(args: argparse.Namespace, name: str, count: int, owners: str, default: Any) -> Any:
-    bits = getattr(args, name)
-    if bits is None:
-        if default is None:
-            raise ValueError(f"{flag(name)} is needed with a FILE")
-        return default
-    if isinstance(bits, Path):
-        if not bits.exists():
-            raise ValueError(
-                f"{flag(name)} {str(bits)!r} is not a number, a list like 4,4,8 or an existing file"
-            )
-        bits = load_bits(bits, name)
-    if len(bits) not in (1, count):
-        raise ValueError(f"{flag(name)} has {len(bits)} values, and the channels have {count} {owners}")
-    for value in bits:
-        if not value >= 1:
-            raise ValueError(f"{flag(name)} must be at least 1, not {value:g}")
-    return bits[0] if len(bits) == 1 else bits
-
-
-def _bits_or_path(text: str) -> list[float] | Path:
-    try:
-        return [float(word) for word in re.split(r"[,;\s]+", text.strip("[], "))]
-    except ValueError:
-        return Path(text)
+def check_lengths(settings: Mapping[str, Any], users: int, antennas: int) -> None:
+    for name, value in settings.items():
+        check_length(name, value, {"users": users, "antennas": antennas}, flag(name))

@@ -1,47 +1,145 @@
-"""Solvers side by side on the same channels, and the curve of the best EE against the sum SE."""
+"""Methods side by side on the same channels, and the curve of the best EE against the sum SE."""
 
-from collections.abc import Iterator, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from math import prod
+from typing import TYPE_CHECKING, Any
 
 import torch
-from tqdm import tqdm
+from torch import Tensor
 
-from torch_qmimo.experiments.measures import Entry, measure_chunk, performance, tally
+from torch_qmimo.experiments.entries import Entry, check_labels, share_options
+from torch_qmimo.experiments.measures import measure_chunk, performance, tally, to_rows
+from torch_qmimo.experiments.metrics import Row
+from torch_qmimo.experiments.scoring import Chunk, run_entry
 from torch_qmimo.experiments.simulation import Simulation
-from torch_qmimo.experiments.source import Chunk, Source
-from torch_qmimo.experiments.statistics import Row, summarise
-from torch_qmimo.methods import build_solver
+from torch_qmimo.experiments.tables import format_summary, summary_tables
+from torch_qmimo.methods import build_solver, find_method
+from torch_qmimo.model.inputs import as_channel, as_matrices, check_finite
+from torch_qmimo.model.settings import POSITIVE, check
+from torch_qmimo.model.system import System, system_batch
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def _chunks(source: Source) -> Iterator[Chunk]:
-    with tqdm(total=source.samples, unit=" channels", disable=None, leave=False) as progress:
-        for start in source.starts:
-            yield source.chunk(start)
-            progress.update(source.count(start))
+class Comparison:
+    """What `compare` found. It prints as a table.
+
+    Attributes:
+        rows: a dict for each method, with `method`, each metric's mean over the channels, and half the width
+            of its 95% interval as `<metric>_ci95`.
+    """
+
+    def __init__(self, rows: list[Row], entries: Sequence[Entry]) -> None:
+        self.rows, self._entries = rows, entries
+
+    def plot(self, title: str | None = None, *, width: str | float = "page", math: bool = False) -> Figure:
+        """A bar for each method and metric. Save it with `savefig`.
+
+        Args:
+            width: `"page"` or `"column"` of a journal, or inches.
+            math: typeset what stands between dollar signs in the labels.
+        """
+        from torch_qmimo.experiments.charts import draw_bars
+        from torch_qmimo.experiments.style import Format
+
+        return draw_bars(self.rows, self._entries, title, Format(width, title is not None, math))
+
+    def __repr__(self) -> str:
+        return format_summary(self.rows)
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in summary_tables(self.rows))
 
 
-def compare(source: Source, entries: Sequence[Entry], simulation: Simulation | None = None) -> list[Row]:
+def compare(
+    methods: Mapping[str, Any] | Iterable[Any],
+    h: Tensor,
+    system: System,
+    true_channel: Tensor | None = None,
+    *,
+    bandwidth: float = 100e6,
+    **options: Any,
+) -> Comparison:
+    """Runs each method on `h`, and scores its precoder on `system`. One over the budget is flagged.
+
+    Args:
+        methods: by label, or as a list. Each is a name such as `"qrzf"`, a solver or its class, a module, or
+            any `f(h, system)` that returns `w` or a `Solution`. It gets copies, with `h` as a complex tensor.
+        h: `[..., K, N]`, or `[..., S, K, N]` for a wideband system.
+        true_channel: like `h`, which is then an estimate. The rows gain the figures `delivered_*`.
+        bandwidth: in Hz, for the figures in Mbit/J and Mbit/s. It does not change the system's noise.
+        options: each goes to every method that has a keyword of its name. All methods are judged by
+            `min_sum_rate` and `min_user_rate`, in bit/s/Hz, whether they take them or not.
+
+    >>> import torch_qmimo as qm
+    >>> h, system = qm.Scenario(antennas=8, users=2).sample(10)
+    >>> found = compare({"RZF": "rzf", "Loud": lambda h, system: 1e9 * h.mH}, h, system)
+    >>> [(row["method"], row["within_budget"]) for row in found.rows]
+    [('RZF', 1.0), ('Loud', 0.0)]
+    """
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a torch_qmimo.System, got {type(system).__name__}")
+    check("bandwidth", bandwidth, POSITIVE)
+    entries = share_options(_read_methods(methods), {name: x for name, x in options.items() if x is not None})
+    h = as_channel(h, system).detach()
+    check_finite("h", h)
+    if not prod(system_batch(system, h)):
+        raise ValueError(f"h of shape {tuple(h.shape)} holds no channel to compare on")
+    if true_channel is not None:
+        true_channel = as_matrices("true_channel", true_channel, "users, antennas").detach().to(h)
+        if true_channel.shape != h.shape:
+            raise ValueError(f"true_channel has shape {tuple(true_channel.shape)}, and h {tuple(h.shape)}")
+        check_finite("true_channel", true_channel)
+    return Comparison(compare_on([Chunk(h, system, truth=true_channel)], entries, bandwidth), entries)
+
+
+def _read_methods(methods: Any) -> list[Entry]:
+    if isinstance(methods, str) or not isinstance(methods, Iterable):
+        raise TypeError(
+            f"methods must be a dict of methods by label, or a list, got {type(methods).__name__}"
+        )
+    entries = []
+    for label, value in methods.items() if isinstance(methods, Mapping) else ((None, x) for x in methods):
+        try:
+            method = find_method(value)
+        except ValueError as error:
+            raise ValueError(str(error) if label is None else f"method {label!r}: {error}") from error
+        entries.append(Entry(method, method.label if label is None else str(label)))
+    if not entries:
+        raise ValueError("methods is empty")
+    check_labels(entries)
+    return entries
+
+
+def compare_on(
+    chunks: Iterable[Chunk], entries: Sequence[Entry], bandwidth: float, simulation: Simulation | None = None
+) -> list[Row]:
     """One row for each entry. With `simulation`, it also holds what real quantizers give."""
     measure = "performance" if simulation is None else "simulation"
-    return summarise(
-        x for chunk in _chunks(source) for x in measure_chunk(chunk, entries, measure, simulation)
-    )
+    tallies = (x for chunk in chunks for x in measure_chunk(chunk, entries, measure, simulation))
+    return to_rows(tallies, entries, bandwidth)
 
 
 @torch.no_grad()
-def trace_frontier(source: Source, optimiser: Entry, others: Sequence[Entry], points: int) -> list[Row]:
-    """The optimiser's rows for floors from 0 to each channel's Q-WMMSE sum SE, then one for each other entry.
+def trace_frontier(
+    chunks: Iterable[Chunk], entries: Sequence[Entry], bandwidth: float, points: int
+) -> list[Row]:
+    """The first entry's rows for floors from 0 to each channel's Q-WMMSE sum SE, then one for each other.
 
     A floor is a share of its own channel's rate, because one common floor is out of reach for a weak
     channel and no constraint for a strong one.
     """
     if points < 2:
         raise ValueError(f"points must be at least 2, got {points}")
+    optimiser, *others = entries
     curve, rivals = [], []
-    for chunk in _chunks(source):
+    for chunk in chunks:
         highest = build_solver("qwmmse", chunk.system)(chunk.h).sum_rate
-        solver = build_solver(optimiser.method, chunk.system, **optimiser.options)
         for share in (point / (points - 1) for point in range(points)):
-            solution = solver(chunk.h, min_sum_rate=share * highest)
-            curve.append(tally(optimiser.label, performance(solution), share))
+            floored = optimiser.with_options(min_sum_rate=share * highest)
+            curve.append(tally(optimiser.label, performance(run_entry(floored, chunk)), share))
         rivals += measure_chunk(chunk, others)
-    return summarise(curve, "floor_share") + summarise(rivals)
+    return to_rows(curve, [floored], bandwidth, "floor_share") + to_rows(rivals, others, bandwidth)

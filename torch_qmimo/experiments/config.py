@@ -4,7 +4,6 @@ import re
 import reprlib
 from collections.abc import Collection
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
 import yaml
@@ -30,9 +29,9 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_yaml(path: Path) -> Any:
+def parse_yaml(text: str | bytes) -> Any:
     try:
-        return yaml.load(path.read_bytes(), _Loader)
+        return yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"not valid YAML: {' '.join(str(error).split())}") from None
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch_qmimo.experiments.config import expect, expect_choice, expect_keys, expect_list
-from torch_qmimo.experiments.measures import MEASURES, Entry, labels_by_name
+from torch_qmimo.experiments.entries import Entry, labels_by_name
+from torch_qmimo.experiments.measures import MEASURES
 from torch_qmimo.experiments.metrics import METRICS, with_service
 
-_RESERVED = ("method", "samples", "format_version")
+_RESERVED = ("method", "samples", "format_version", "bandwidth_mhz", "floor_given")
 
 
 class Layout(NamedTuple):
@@ -15,6 +16,7 @@ class Layout(NamedTuple):
     y: list[str]
     panels: str | list[list[str]] | None  # an axis, or groups of method labels
     log: list[str]
+    xlabel: str
 
 
 def read_layout(plot: Any, axes: Sequence[str], entries: Sequence[Entry], measure: str) -> Layout:
@@ -44,4 +46,5 @@ def read_layout(plot: Any, axes: Sequence[str], entries: Sequence[Entry], measur
         ]
     elif panels is not None:
         expect_choice("plot.panels", panels, [axis for axis in axes if axis != x])
-    return Layout(x, y, panels, names("log", [], [*y, *filter(None, [x])]))
+    log = names("log", [], [*y, *filter(None, [x])])
+    return Layout(x, y, panels, log, expect("plot.xlabel", plot.get("xlabel", ""), str))

@@ -1,58 +1,31 @@
-"""Runs solvers on one chunk of channels, and tallies what an experiment asks about them."""
+"""Tallies what an experiment asks about its methods, a chunk of channels at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.experiments.metrics import MEASURED, SUMMARY
+from torch_qmimo.experiments.entries import Entry
+from torch_qmimo.experiments.metrics import LINK, METRICS, SERVICE, SUMMARY, Row, over_the_band
+from torch_qmimo.experiments.scoring import Chunk, Outcome, Values, run_entry
 from torch_qmimo.experiments.simulation import Simulation
-from torch_qmimo.experiments.source import Chunk
-from torch_qmimo.experiments.statistics import Moments, Tally
-from torch_qmimo.methods import METHODS, build_solver
-from torch_qmimo.model.rates import SERVED_RATE, sinr_for
+from torch_qmimo.experiments.statistics import Moments, Tally, summarise
+from torch_qmimo.model.link import build_link, through_dacs, with_band
+from torch_qmimo.model.rates import SERVED_RATE, sinr_for, true_reception
 from torch_qmimo.model.settings import like
+from torch_qmimo.model.system import System
 from torch_qmimo.model.watts import bits_per_joule
-from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.problem import score
 
-PERFORMANCE = (*SUMMARY, "iterations", "converged", "feasible")
+PERFORMANCE = (*SUMMARY, *SERVICE, "iterations", "converged", "feasible", "within_budget")
+# A measured rate this little below its floor, relatively, meets it.
+MEASURED_SLACK = 0.01
 
-Values = dict[str, Tensor]
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A solver in an experiment. `match_sum_rate` names an earlier entry whose sum SE is this one's floor."""
-
-    method: str
-    label: str
-    options: Mapping[str, Any] = field(default_factory=dict)
-    match_sum_rate: str | None = None
-
-    @classmethod
-    def of(cls, method: str, **options: Any) -> "Entry":
-        return cls(method, METHODS[method].label, options)
+Levels = Iterator[tuple[float | None, Values]]
 
 
-def labels_by_name(entries: Sequence[Entry]) -> dict[str, str]:
-    """An entry answers to its label, and the first of each method also to the method's name."""
-    return {x.method: x.label for x in reversed(entries)} | {x.label: x.label for x in entries}
-
-
-class Outcome(NamedTuple):
-    chunk: Chunk
-    solver: Any
-    solution: Solution
-    simulation: Simulation
-
-
-def performance(solution: Solution) -> Values:
-    return {metric: getattr(solution, metric) for metric in PERFORMANCE}
-
-
-def _selection(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
+def _selection(outcome: Outcome, _: Simulation) -> Levels:
     active = outcome.solution.active
     bits = like(outcome.chunk.system.dac_bits, torch.zeros((), dtype=torch.float64)).expand(active.shape)
     for resolution in bits.unique().tolist():
@@ -61,7 +34,7 @@ def _selection(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
         yield resolution, {"selection_ratio": ratio[fitted.any(-1)]}
 
 
-def _convergence(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
+def _convergence(outcome: Outcome, _: Simulation) -> Levels:
     mu = outcome.solver.solve_with_history(outcome.chunk.h)[1]
     settled = mu.diff(prepend=torch.full_like(mu[:, :1], torch.inf)).abs()
     settled = settled <= outcome.solver.options.mu_tolerance * mu
@@ -69,53 +42,74 @@ def _convergence(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
         yield iteration, {"mu": mu[:, iteration], "settled": settled[:, iteration]}
 
 
-def _simulation(outcome: Outcome) -> Iterator[tuple[float | None, Values]]:
-    (h, system, seed), _, solution, simulation = outcome
-    reading = simulation.run(h, solution.w, system, seed)
-    rates, sinr = reading.rates, sinr_for(solution.rates)
+def _simulation(outcome: Outcome, simulation: Simulation) -> Levels:
+    chunk, solution, qam = outcome.chunk, outcome.solution, simulation.qam
     served = solution.rates > SERVED_RATE
 
     def over_served(values: Tensor) -> Tensor:
         return (values.where(served, 0).sum(-1) / served.sum(-1))[served.any(-1)]
 
-    values = {
-        "measured_energy_efficiency": bits_per_joule(rates, solution.power),
-        "measured_sum_rate": rates.sum(-1),
-        "measured_users_served": (rates > SERVED_RATE).sum(-1),
-        "overestimate_percent": (100 * (solution.sum_rate / rates.sum(-1) - 1))[served.any(-1)],
-        "sinr_db": over_served(10 * sinr.log10()),
-        "measured_sinr_db": over_served(10 * reading.sinr.log10()),
-    }
-    if simulation.qam and reading.bit_error_rate is not None:
-        values["bit_error_rate"] = over_served(simulation.qam.bit_error_rate(sinr))
-        values["measured_bit_error_rate"] = over_served(reading.bit_error_rate)
-    yield None, values
+    def quality(prefix: str, rates: Tensor, errors: Tensor | None) -> Values:
+        # Over a band, this is the one SINR that gives the mean rate.
+        values = {f"{prefix}sinr_db": over_served(10 * sinr_for(rates).log10())}
+        return values if errors is None else values | {f"{prefix}bit_error_rate": over_served(errors)}
+
+    def predict(view: str, system: System, h: Tensor) -> Values:
+        seen, errors = score(system, h, solution.w), None
+        if qam:
+            link = build_link(system, h)
+            reception = true_reception(link, through_dacs(link, with_band(system, solution.w)))
+            errors = qam.bit_error_rate(reception.sinr()).mean(-2)
+        return outcome.service(view, seen) | quality(f"{view}_", seen.rates, errors)
+
+    real_system, real_h = chunk.reality
+    reading = simulation.run(real_h, solution.w, real_system, chunk.seed or 0)
+    efficiency = bits_per_joule(reading.rates, solution.power)
+    measured = solution._replace(rates=reading.rates, energy_efficiency=efficiency)
+    values = outcome.service("measured", measured, MEASURED_SLACK)
+    values["overestimate_percent"] = (100 * (solution.sum_rate / measured.sum_rate - 1))[served.any(-1)]
+    values |= quality("measured_", reading.rates, reading.bit_error_rate)
+    values |= predict("aqnm", chunk.system.replace(quantizer=None), chunk.h)
+    values |= predict("closed_form", chunk.system.replace(quantizer=simulation.quantizer), chunk.h)
+    if chunk.truth is not None:
+        values |= predict("delivered", real_system, real_h)
+    design = "aqnm_" if chunk.system.quantizer is None else "closed_form_"
+    yield (
+        None,
+        values | {x: values[design + x] for x in ("sinr_db", "bit_error_rate") if design + x in values},
+    )
 
 
 class Measure(NamedTuple):
-    """What is recorded besides `performance`, with one row for each value of the column `level`."""
+    """What is recorded besides the performance, with one row for each value of the column `level`."""
 
-    extra: Callable[[Outcome], Iterator[tuple[float | None, Values]]]
+    extra: Callable[[Outcome, Simulation], Levels]
     level: str | None
     plotted: tuple[str, ...]
     others: tuple[str, ...] = ()
 
     @property
     def metrics(self) -> list[str]:
-        return list(dict.fromkeys([*self.plotted, *self.others, *PERFORMANCE]))
+        delivered = (f"delivered_{metric}" for metric in SERVICE)
+        return list(dict.fromkeys([*self.plotted, *self.others, *PERFORMANCE, *delivered]))
 
 
 MEASURES = {
-    "performance": Measure(lambda outcome: iter([(None, {})]), None, ("energy_efficiency",)),
+    "performance": Measure(lambda *_: iter([(None, {})]), None, ("energy_efficiency",)),
     "selection": Measure(_selection, "resolution", ("selection_ratio",)),
     "convergence": Measure(_convergence, "iteration", ("mu", "settled")),
     "simulation": Measure(
         _simulation,
         None,
         ("overestimate_percent", "measured_sum_rate"),
-        (*MEASURED, *(f"measured_{metric}" for metric in MEASURED)),
+        tuple(metric for metric in METRICS if metric.endswith(LINK)),
     ),
 }
+
+
+def performance(outcome: Outcome) -> Values:
+    delivered = outcome.delivered()
+    return outcome.promised() | ({} if delivered is None else outcome.service("delivered", delivered))
 
 
 def tally(label: str, values: Values, level: float | None = None) -> Tally:
@@ -129,11 +123,24 @@ def measure_chunk(
     tallies = []
     sum_rates: dict[str, Tensor] = {}
     for entry in entries:
-        floor = {"min_sum_rate": sum_rates[entry.match_sum_rate]} if entry.match_sum_rate else {}
-        solver = build_solver(entry.method, chunk.system, **{**entry.options, **floor})
-        solution = solver(chunk.h)
-        sum_rates[entry.label] = solution.sum_rate
-        outcome = Outcome(chunk, solver, solution, simulation or Simulation())
-        for level, values in MEASURES[measure].extra(outcome):
-            tallies.append(tally(entry.label, {**values, **performance(solution)}, level))
+        if entry.match_sum_rate:
+            entry = entry.with_options(min_sum_rate=sum_rates[entry.match_sum_rate])
+        outcome = run_entry(entry, chunk)
+        sum_rates[entry.label] = outcome.solution.sum_rate
+        common = performance(outcome)
+        for level, values in MEASURES[measure].extra(outcome, simulation or Simulation()):
+            tallies.append(tally(entry.label, values | common, level))
     return tallies
+
+
+def to_rows(
+    tallies: Iterable[Tally], entries: Sequence[Entry], bandwidth: float, level_name: str | None = None
+) -> list[Row]:
+    """The tallies' summary, with its figures over the band and the floors that each method was given."""
+    given = {entry.label: entry.floor_given for entry in entries}
+    return [
+        row
+        | over_the_band(row, bandwidth)
+        | {"bandwidth_mhz": bandwidth / 1e6, "floor_given": given[row["method"]]}
+        for row in summarise(tallies, level_name)
+    ]

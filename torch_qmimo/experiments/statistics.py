@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from scipy.special import stdtrit
 from torch import Tensor
 
-Row = dict[str, Any]
+from torch_qmimo.experiments.metrics import Row
 
 
 class Moments(NamedTuple):
@@ -45,12 +45,15 @@ class Tally(NamedTuple):
 
 
 def summarise(tallies: Iterable[Tally], level_name: str | None = None) -> list[Row]:
-    """One row for each method and level: every metric's mean, and its interval as `<metric>_ci95`."""
+    """One row for each method and level: every metric's mean, and its interval as `<metric>_ci95`.
+
+    A metric that some tallies lack, since an earlier release made them, is left out.
+    """
     totals: dict[str, dict[Any, dict[str, Moments]]] = {}
     for method, level, moments in tallies:
-        total = totals.setdefault(method, {}).setdefault(level, {})
-        for metric, part in moments.items():
-            total[metric] = total.get(metric, Moments()).merged(part)
+        levels = totals.setdefault(method, {})
+        total = levels.get(level, dict.fromkeys(moments, Moments()))
+        levels[level] = {name: x.merged(moments[name]) for name, x in total.items() if name in moments}
     rows = []
     for method, levels in totals.items():
         for level in sorted(levels):

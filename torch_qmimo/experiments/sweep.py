@@ -7,24 +7,27 @@ from tqdm import tqdm
 
 from torch_qmimo.distributed import Workers
 from torch_qmimo.experiments.curves import draw_study
-from torch_qmimo.experiments.measures import MEASURES, measure_chunk
+from torch_qmimo.experiments.measures import MEASURES, measure_chunk, to_rows
+from torch_qmimo.experiments.metrics import Row, is_over_budget
+from torch_qmimo.experiments.outputs import check_outputs
 from torch_qmimo.experiments.state import Part, State
-from torch_qmimo.experiments.statistics import Row, Tally, summarise
+from torch_qmimo.experiments.statistics import Tally
 from torch_qmimo.experiments.study import Study
+from torch_qmimo.experiments.style import Format, save
 from torch_qmimo.files.tables import write_csv
 
-RESULTS_FORMAT_VERSION = 1
+RESULTS_FORMAT_VERSION = 2
 
 
-def run_study(study: Study, stem: Path, state_folder: Path, workers: Workers) -> None:
-    """Writes `stem`.csv and `stem`.png. Only the main process touches the disk."""
-    table, picture = stem.with_suffix(".csv"), stem.with_suffix(".png")
+def run_study(study: Study, picture: Path, state_folder: Path, form: Format, workers: Workers) -> None:
+    """Writes the picture, and a CSV beside it. Only the main process touches the disk."""
+    table, name = picture.with_suffix(".csv"), picture.stem
     parts = [Part(i, start) for i, point in enumerate(study.points) for start in point.source.starts]
     done: dict[Part, list[Tally]] = {}
     refusal = None
     if workers.is_main:
         try:
-            _protect_inputs(study, table, picture)
+            check_outputs([table, picture, state_folder / "study.json"], study.inputs)
             state = State(state_folder, study.identity)
             done = {part: tallies for part in parts if (tallies := state.load(part)) is not None}
         except (ValueError, OSError) as error:
@@ -32,14 +35,16 @@ def run_study(study: Study, stem: Path, state_folder: Path, workers: Workers) ->
     refusal, pending = workers.broadcast((refusal, [part for part in parts if part not in done]))
     if refusal:
         raise ValueError(refusal)
+    for warning in study.warnings if workers.is_main else ():
+        print(f"warning: {warning}", file=sys.stderr)
     if done:
-        print(f"{stem.name}: resuming with {len(done)} of {len(parts)} parts done", file=sys.stderr)
+        print(f"{name}: resuming with {len(done)} of {len(parts)} parts done", file=sys.stderr)
 
     quiet = not (workers.is_main and pending)
     # In a log file, a bar that redraws ten times a second would bury everything else.
     interval = 0.1 if sys.stderr.isatty() else 30
     with tqdm(
-        desc=stem.name, total=len(parts), initial=len(done), unit="part", disable=quiet, mininterval=interval
+        desc=name, total=len(parts), initial=len(done), unit="part", disable=quiet, mininterval=interval
     ) as progress:
         for first in range(0, len(pending), workers.size):
             mine = workers.share(pending[first : first + workers.size])
@@ -51,14 +56,10 @@ def run_study(study: Study, stem: Path, state_folder: Path, workers: Workers) ->
     if workers.is_main:
         rows = _rows(study, done)
         write_csv(table, [row | {"format_version": RESULTS_FORMAT_VERSION} for row in rows])
-        draw_study(study, rows, picture)
+        for label in dict.fromkeys(row["method"] for row in rows if is_over_budget(row)):
+            print(f"warning: {label} exceeds the power budget; see within_budget", file=sys.stderr)
+        save(draw_study(study, rows, form), picture)
         print(f"wrote {table} and {picture}")
-
-
-def _protect_inputs(study: Study, *outputs: Path) -> None:
-    for output in outputs:
-        if output.exists() and any(map(output.samefile, study.inputs)):
-            raise ValueError(f"{output} is an input and is never overwritten; choose another --out")
 
 
 def _measure(study: Study, part: Part) -> list[Tally]:
@@ -71,5 +72,8 @@ def _rows(study: Study, done: dict[Part, list[Tally]]) -> list[Row]:
     rows = []
     for index, point in enumerate(study.points):
         tallies = (tally for start in point.source.starts for tally in done[Part(index, start)])
-        rows += [point.labels | row for row in summarise(tallies, MEASURES[study.measure].level)]
+        found = to_rows(
+            tallies, point.entries, point.source.scenario.bandwidth, MEASURES[study.measure].level
+        )
+        rows += [point.labels | row for row in found]
     return rows

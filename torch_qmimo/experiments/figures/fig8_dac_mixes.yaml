@@ -13,4 +13,5 @@ sweep:
       dac_bits: [1, 1, 1, 9, 1, 1, 1, 9, 1, 1, 1, 9, 1, 1, 1, 9, 1, 1, 1, 9, 1, 1, 1, 9, 1, 1, 1, 9, 1, 1, 1, 9]
 plot:
   y: [sum_rate, energy_efficiency]
-  panels: [[qgpi-eem], [qgpi-sem, gpi-sem], [qrzf, qzf, qmrt], [rzf, zf, mrt], [max-ee, unrolled]]
+  # The table has the other methods.
+  panels: [[qgpi-eem], [qgpi-sem], [rzf]]

@@ -1,0 +1,100 @@
+"""Channels from a file, and the true channels that go with them. Importing this does not load torch."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_qmimo.files.channels import ChannelFile, open_channels
+from torch_qmimo.files.layouts import DEEPMIMO_SCALE
+from torch_qmimo.files.survey import Survey, is_finite
+
+
+class ChannelPair(NamedTuple):
+    """The channels to design on, and the true ones if those are estimates."""
+
+    estimate: ChannelFile
+    truth: ChannelFile | None
+
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """Both channels, and which samples are free of NaN in both."""
+        h = self.estimate.read(start, stop)
+        if self.truth is None:
+            return h, None, is_finite(h)
+        truth = self.truth.read(start, stop).astype(h.dtype, copy=False)
+        return h, truth, is_finite(h) & is_finite(truth)
+
+    def survey(self, skip_nan: bool, chunks: Iterator[np.ndarray] | None = None) -> Survey:
+        """The estimate's scale, and the warnings about both."""
+        found = self.estimate.survey(skip_nan, chunks)
+        if self.truth is None:
+            return found
+        real = self.truth.survey(skip_nan)
+        warnings = [f"true channel: {x}" for x in real.warnings if x not in found.warnings]
+        if not found.mean_gain / 10 <= real.mean_gain <= found.mean_gain * 10:
+            warnings.append(
+                f"the true channel's mean |h|^2 is {real.mean_gain:.3g}, and the estimate's "
+                f"{found.mean_gain:.3g}; they must be on one scale"
+            )
+        return found._replace(warnings=found.warnings + warnings)
+
+
+@contextmanager
+def open_pair(
+    path: Path, true_channel: Path | None = None, true_key: str | None = None, **reading: Any
+) -> Iterator[ChannelPair]:
+    """`reading` has the keywords of `open_channels`, for both. `true_key` alone means the same file."""
+    with ExitStack() as stack:
+        estimate, truth = stack.enter_context(open_channels(path, **reading)), None
+        if true_channel is not None or true_key is not None:
+            own: dict[str, Any] = {} if true_key is None else {"key": true_key}
+            if estimate.positions(0, 0) is not None:
+                own["groups"] = estimate.batch_shape[0]
+            try:
+                truth = stack.enter_context(open_channels(true_channel or path, **reading | own))
+            except ValueError as error:
+                raise ValueError(f"the true channel, read as the estimate is: {error}") from None
+            _align(truth, estimate)
+        yield ChannelPair(estimate, truth)
+
+
+def _align(truth: ChannelFile, estimate: ChannelFile) -> None:
+    def describe(file: ChannelFile) -> str:
+        positions = f" from {file._grouped._stored.num_positions:,} positions" if file._grouped else ""
+        return f"{file.describe()} (shape {file.batch_shape + file.sample_shape}){positions}"
+
+    if describe(truth) != describe(estimate):
+        raise ValueError(
+            f"the true channel in {truth.path} must have the estimate's shape: it has {describe(truth)}, "
+            f"and {estimate.path} has {describe(estimate)}"
+        )
+    if truth._grouped and estimate._grouped:
+        # Its own draw would differ as soon as a position is blocked in only one of the two files.
+        truth._grouped.groups = estimate._grouped.groups
+
+
+class Recording(NamedTuple):
+    """Every usable sample of a file, `[samples, K, N]` or `[samples, S, K, N]`."""
+
+    h: np.ndarray
+    truth: np.ndarray | None
+    found: Survey
+    grouped: bool
+
+
+def load_recording(path: Path, reading: Mapping[str, Any], skip_nan: bool) -> Recording:
+    with open_pair(path, **reading) as pair:
+        h, truth, usable = pair.read(0, pair.estimate.num_samples)
+        found = pair.survey(skip_nan, (h[start:stop] for start, stop in pair.estimate.chunks()))
+        if not usable.any():
+            raise ValueError(f"{path}: every sample holds NaN or infinity, here or in the true channel")
+        if not usable.all():
+            h, truth = h[usable], None if truth is None else truth[usable]
+        return Recording(h, truth, found, pair.estimate.positions(0, 0) is not None)
+
+
+def relevant_warnings(found: Survey, snr_db: float | None) -> list[str]:
+    # An SNR makes the scale irrelevant.
+    return [warning for warning in found.warnings if warning != DEEPMIMO_SCALE or snr_db is None]

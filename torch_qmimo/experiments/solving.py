@@ -1,0 +1,50 @@
+"""One method on every channel of a file, a range of samples at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torch_qmimo.experiments.entries import Entry
+from torch_qmimo.experiments.metrics import over_the_band
+from torch_qmimo.experiments.recording import ChannelPair
+from torch_qmimo.experiments.scoring import Chunk, Outcome, run_entry
+from torch_qmimo.experiments.source import recorded_chunk
+from torch_qmimo.scenarios import Scenario
+
+
+@dataclass(frozen=True)
+class Job:
+    files: ChannelPair
+    scenario: Scenario
+    entry: Entry
+    mean_gain: float
+    seed: int
+
+    def chunk(self, start: int, stop: int) -> tuple[Chunk, np.ndarray]:
+        """With the samples that were skipped for NaN. They keep their places, to line up with the file."""
+        h, truth, usable = self.files.read(start, stop)
+        for channel in (h, truth) if not usable.all() else ():
+            if channel is not None:
+                # Zeros would make many a user's precoder divide by zero.
+                stand_in = np.random.default_rng(0).normal(size=h.shape[1:])
+                channel[~usable] = self.mean_gain**0.5 * stand_in
+        return recorded_chunk(self.scenario, h, truth, self.mean_gain, self.seed, start), ~usable
+
+    def outcome(self, start: int, stop: int) -> tuple[Outcome, np.ndarray]:
+        chunk, skipped = self.chunk(start, stop)
+        return run_entry(self.entry, chunk), skipped
+
+    @torch.no_grad()
+    def results(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """The fields of a result file."""
+        outcome, skipped = self.outcome(start, stop)
+        values = outcome.solution._asdict() | outcome.promised()
+        if (delivered := outcome.delivered()) is not None:
+            values |= outcome.service("delivered", delivered) | {"delivered_rates": delivered.rates}
+        values |= over_the_band(values, self.scenario.bandwidth)
+        fields = {name: value.numpy(force=True).copy() for name, value in values.items()}
+        for array in fields.values():
+            array[skipped] = np.nan if array.dtype.kind == "f" else 0
+        positions = self.files.estimate.positions(start, stop)
+        return fields | {"skipped": skipped} | ({} if positions is None else {"positions": positions})

@@ -1,0 +1,128 @@
+"""Rows of results as tables, for a terminal and for a notebook."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import NamedTuple
+
+from torch_qmimo.experiments.metrics import (
+    LINK,
+    METRICS,
+    SERVICE,
+    SUMMARY,
+    VIEWS,
+    Row,
+    is_over_budget,
+)
+
+_SHORT = {"users_served": "users", "floors_met": "floors met"}
+
+
+class Table(NamedTuple):
+    headings: list[list[str]]
+    lines: list[list[str]]
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """The first column to the left, the others to the right."""
+        lines = self.headings + self.lines
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        cells = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
+        return "\n".join([*map("  ".join, cells), *self.notes])
+
+    def html(self) -> str:
+        def rows(lines: list[list[str]], tag: str) -> str:
+            return "".join(
+                f"<tr>{''.join(f'<{tag}>{_inert(x)}</{tag}>' for x in line)}</tr>" for line in lines
+            )
+
+        head, body = rows(self.headings, "th"), rows(self.lines, "td")
+        notes = "".join(f"<p>{_inert(note)}</p>" for note in self.notes)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{notes}"
+
+
+def _inert(text: str) -> str:
+    # A notebook typesets what stands between two dollar signs, unless they are in different elements.
+    return escape(text).replace("$", "<span>$</span>")
+
+
+def format_mean(row: Row, metric: str, *, interval: bool = True) -> str:
+    mean, half_width, style = row.get(metric), row.get(f"{metric}_ci95"), METRICS[metric].style
+    if mean is None:
+        return "-"
+    if style == ".2f" and 0 < abs(mean) < 0.1:
+        # A macro site's EE would round to nothing.
+        style = ".4f"
+    return f"{mean:{style}}" + (f" +/- {half_width:{style}}" if interval and half_width is not None else "")
+
+
+def _title(metric: str, row: Row) -> str:
+    return f"Mbit/J at {row['bandwidth_mhz']:g} MHz" if metric == "mbit_per_joule" else METRICS[metric].title
+
+
+def _name(row: Row) -> str:
+    floor = f", floor {row['floor_share']:.0%}" if "floor_share" in row else ""
+    return row["method"] + floor + " (over budget)" * is_over_budget(row)
+
+
+def _shown(metrics: Sequence[str], rows: Sequence[Row], in_mbit: bool) -> list[str]:
+    present = (metric for metric in metrics if any(row.get(metric) is not None for row in rows))
+    return [metric for metric in present if in_mbit or metric != "mbit_per_second"]
+
+
+def summary_tables(rows: Sequence[Row], in_mbit: bool = False) -> list[Table]:
+    """What each method promises, and with a true channel, that beside what it delivers."""
+    over = [row for row in rows if is_over_budget(row)]
+    metrics = _shown([*SERVICE[:-1], "antennas_on", "power", *["within_budget"] * bool(over)], rows, in_mbit)
+    floored = any("floors_met" in row for row in rows)
+    heading = ["Method", *(_title(x, rows[0]) for x in metrics), *["Floor given", "Floors met"] * floored]
+    lines = [
+        [
+            _name(row),
+            *(format_mean(row, metric, interval=metric in SUMMARY[:2]) for metric in metrics),
+            *[row["floor_given"], format_mean(row, "floors_met", interval=False)] * floored,
+        ]
+        for row in rows
+    ]
+    notes = [
+        f"{row['method']} radiates more than the system allows on {1 - row['within_budget']:.1%} of the "
+        "channels, so the hardware would not deliver its figures."
+        for row in over
+    ]
+    table = Table([heading], lines, notes)
+    return [table, _delivery_table(rows, in_mbit)] if "delivered_sum_rate" in rows[0] else [table]
+
+
+def _delivery_table(rows: Sequence[Row], in_mbit: bool) -> Table:
+    metrics = _shown(SERVICE, rows, in_mbit)
+    pairs = [
+        [format_mean(row, x + y, interval=False) for y in metrics for x in ("", "delivered_")] for row in rows
+    ]
+    return Table(
+        [
+            ["On the true channel", *["Promised", "Delivered"] * len(metrics)],
+            ["Method", *(_SHORT.get(x, METRICS[x].unit) for x in metrics for _ in range(2))],
+        ],
+        [[_name(row), *cells] for row, cells in zip(rows, pairs, strict=True)],
+    )
+
+
+def format_summary(rows: Sequence[Row], in_mbit: bool = False) -> str:
+    return "\n\n".join(table.text() for table in summary_tables(rows, in_mbit))
+
+
+def format_simulation(row: Row, in_mbit: bool = False) -> str:
+    views = [view for view in VIEWS if f"{view}_sum_rate" in row]
+    lines = [
+        [_title(x, row), *(format_mean(row, f"{view}_{x}", interval=x != "floors_met") for view in views)]
+        for x in _shown(LINK, [row], in_mbit)
+    ]
+    notes = [f"{METRICS['overestimate_percent'].title}: {format_mean(row, 'overestimate_percent')}"]
+    if "delivered" in views:
+        notes.append(
+            "The predictions are for the estimate. Delivered is the design's model on the true channel."
+        )
+    if "floors_met" in row:
+        notes.append("A measured floor counts as met within 1%, since a measurement has noise of its own.")
+    if is_over_budget(row):
+        notes.append(f"The precoder is over budget on {1 - row['within_budget']:.1%} of the channels.")
+    return Table([["", *map(VIEWS.__getitem__, views)]], lines, notes).text()
