@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
         matched = replace(named["max-ee"], label=f"MaxEE at {rival.label}'s SE", match_sum_rate=rival.label)
         entries.insert(entries.index(rival) + 1, matched)
     title = experiment_options.describe(args, source)
-    print(f"{title}; {source.samples} channels", flush=True)
+    experiment_options.announce(title, source)
     method_options.say_who_takes(entries, options)
     rows = compare_on(source.chunks(), entries, source.scenario.bandwidth)
     print(format_summary(rows, method_options.in_mbit(args)))

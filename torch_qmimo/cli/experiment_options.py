@@ -93,6 +93,10 @@ def describe(args: argparse.Namespace, source: Source) -> str:
     return f"{origin}: " + ", ".join(text.format(x) for text, x in details.items() if x is not None)
 
 
+def announce(title: str, source: Source) -> None:
+    print(f"{title}; {source.samples} channel{'s' * (source.samples > 1)}", flush=True)
+
+
 def output_paths(args: argparse.Namespace, stem: str, *, draws: bool = True) -> list[Path]:
     """The table and the picture to write in --out, if it was given. Fails before the work, not after it."""
     if args.out is None:

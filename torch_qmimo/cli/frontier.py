@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
     options = method_options.read_options(args, source.scenario)
     entries = method_options.read_entries(args, options, first=["max-ee"])
     title = experiment_options.describe(args, source)
-    print(f"{title}; {source.samples} channels", flush=True)
+    experiment_options.announce(title, source)
     method_options.say_who_takes(entries, options)
     rows = trace_frontier(source.chunks(), entries, source.scenario.bandwidth, args.points)
     print(format_summary(rows, method_options.in_mbit(args)))

@@ -60,7 +60,8 @@ def draw_study(study: Study, rows: list[Row], form: Format) -> Figure:
     together = len(panels) if len(layout.y) == 1 and not isinstance(layout.panels, list) else len(layout.y)
     columns = math.ceil(together / math.ceil(together / max(1, int(width / _NARROWEST_PANEL))))
     bands = _bands([panels[i : i + together] for i in range(0, len(panels), together)], columns)
-    panel_height = min(2.4, 0.9 + 0.36 * width / columns)
+    stacked = columns == 1 and len(panels) > 2
+    panel_height = 1.7 if stacked else min(2.4, 0.9 + 0.36 * width / columns)
     heights = [panel_height if isinstance(x, list) else legend_shape(list(x), width)[1] for x in bands]
     total = (
         sum(heights)

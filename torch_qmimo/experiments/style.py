@@ -23,7 +23,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from torch_qmimo.experiments.entries import Entry
 from torch_qmimo.experiments.metrics import METRICS, Row
@@ -64,7 +64,7 @@ _RC = {
     "pdf.fonttype": 42,
 }
 _SPARE_MARKERS = "<>dph8"
-_SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44aa99")
+_SPARE_COLOURS = ("#332288", "#882255", "#999933", "#44aa99")
 # Of text in 8 points, in inches.
 _CHARACTER, _LINE = 0.064, 0.14
 
@@ -191,7 +191,7 @@ def label_metric(axes: Axes, side: str, metric: str, inches: float, rows: Sequen
     axis, described = getattr(axes, f"{side}axis"), METRICS[metric]
     axis.set_label_text(wrap(described.title + " (%)" * described.is_share, inches))
     if described.is_share:
-        axis.set_major_formatter(PercentFormatter(1, symbol=None))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:g}")
     bandwidths = {row["bandwidth_mhz"] for row in rows}
     if metric.endswith("energy_efficiency") and len(bandwidths) == 1:
         [mhz] = bandwidths

@@ -1,6 +1,7 @@
 """Runs a study: in parts that survive a kill, over however many processes there are."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from tqdm import tqdm
@@ -56,10 +57,18 @@ def run_study(study: Study, picture: Path, state_folder: Path, form: Format, wor
     if workers.is_main:
         rows = _rows(study, done)
         write_csv(table, [row | {"format_version": RESULTS_FORMAT_VERSION} for row in rows])
-        for label in dict.fromkeys(row["method"] for row in rows if is_over_budget(row)):
-            print(f"warning: {label} exceeds the power budget; see within_budget", file=sys.stderr)
+        for warning in dict.fromkeys(_faults(rows)):
+            print(f"warning: {warning}", file=sys.stderr)
         save(draw_study(study, rows, form), picture)
         print(f"wrote {table} and {picture}")
+
+
+def _faults(rows: list[Row]) -> Iterator[str]:
+    for row in rows:
+        if is_over_budget(row):
+            yield f"{row['method']} exceeds the power budget; see `within_budget` in the table"
+        if row["floor_given"] != "none" and row.get("floors_met", 1) < 1:
+            yield f"{row['method']} misses its floor on some channels; see `floors_met` in the table"
 
 
 def _measure(study: Study, part: Part) -> list[Tally]:

@@ -14,6 +14,8 @@ from torch_qmimo.experiments.metrics import (
     is_over_budget,
 )
 
+# Below this value a style gains digits, or a macro site's EE would round to nothing.
+_FINER = {".2f": (0.1, ".4f"), ".1f": (10, ".2f")}
 _SHORT = {"users_served": "users", "floors_met": "floors met"}
 
 
@@ -49,9 +51,8 @@ def format_mean(row: Row, metric: str, *, interval: bool = True) -> str:
     mean, half_width, style = row.get(metric), row.get(f"{metric}_ci95"), METRICS[metric].style
     if mean is None:
         return "-"
-    if style == ".2f" and 0 < abs(mean) < 0.1:
-        # A macro site's EE would round to nothing.
-        style = ".4f"
+    if METRICS[metric].unit and style in _FINER and 0 < abs(mean) < _FINER[style][0]:
+        style = _FINER[style][1]
     return f"{mean:{style}}" + (f" +/- {half_width:{style}}" if interval and half_width is not None else "")
 
 
