@@ -187,7 +187,7 @@ def _draw_panel(
         axes.set_xscale("log")
         label_plainly(axes.xaxis)
     elif all(value % 1 == 0 for value in positions):
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     if metric in log:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
