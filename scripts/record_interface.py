@@ -23,6 +23,7 @@ import numpy as np
 import yaml
 
 import torch_qmimo as qm
+from torch_qmimo.cli.abbreviations import spell_out
 from torch_qmimo.cli.main import main
 from torch_qmimo.files import open_channels
 
@@ -190,6 +191,7 @@ def _shortest(parser: argparse.ArgumentParser, flag: str, action: argparse.Actio
     """The shortest start of `flag` that means it, as every longer one does."""
 
     def means_it(start: str) -> bool:
+        [start], _ = spell_out(parser.prog.split()[-1], parser, [start])
         exact = parser._option_string_actions.get(start)
         matches = [exact] if exact else [match[0] for match in parser._get_option_tuples(start)]
         return [match.dest for match in matches] == [action.dest]

@@ -94,6 +94,7 @@ def test_removals_from_the_commands_are_caught(monkeypatch):
 
     monkeypatch.setattr(solve, "add_arguments", altered)
     monkeypatch.delitem(main.COMMANDS, "frontier")
+    monkeypatch.setattr("torch_qmimo.cli.abbreviations.RELEASES", [])
     report = found("qmimo", command_interface(FIRST))
     for message in (
         "frontier is gone",
