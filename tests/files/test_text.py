@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_qmimo.files import open_channels
-from torch_qmimo.files.bits import load_bits
 from torch_qmimo.files.formats import read_contents
+from torch_qmimo.files.vectors import read_vector
 
 TABLE = np.array([[1 + 2j, -0.5j], [3.5, -1 - 1j]])
 
@@ -80,7 +80,7 @@ def test_digits_in_labels_are_never_values(tmp_path, read, header, delimiter, la
         return "".join(delimiter.join(row[::order]) + "\n" for row in rows)
 
     (tmp_path / "bits.csv").write_text(table(("antenna", "dac_bits"), "448"))
-    assert load_bits(tmp_path / "bits.csv", "dac_bits") == [4, 4, 8]
+    assert read_vector(tmp_path / "bits.csv", "dac_bits") == [4, 4, 8]
     assert_array_equal(read(table(("name", "h"), ["1+2j", "3+1j"]), axes="nk"), [[1 + 2j, 3 + 1j]])
 
 

@@ -50,19 +50,20 @@ def open_pair(
         estimate, truth = stack.enter_context(open_channels(path, **reading)), None
         if true_channel is not None or true_key is not None:
             own: dict[str, Any] = {} if true_key is None else {"key": true_key}
-            if estimate.positions(0, 0) is not None:
+            if estimate.num_positions is not None:
                 own["groups"] = estimate.batch_shape[0]
             try:
                 truth = stack.enter_context(open_channels(true_channel or path, **reading | own))
             except ValueError as error:
                 raise ValueError(f"the true channel, read as the estimate is: {error}") from None
-            _align(truth, estimate)
+            _require_same_shape(truth, estimate)
+            truth.use_groups_of(estimate)
         yield ChannelPair(estimate, truth)
 
 
-def _align(truth: ChannelFile, estimate: ChannelFile) -> None:
+def _require_same_shape(truth: ChannelFile, estimate: ChannelFile) -> None:
     def describe(file: ChannelFile) -> str:
-        positions = f" from {file._grouped._stored.num_positions:,} positions" if file._grouped else ""
+        positions = "" if file.num_positions is None else f" from {file.num_positions:,} positions"
         return f"{file.describe()} (shape {file.batch_shape + file.sample_shape}){positions}"
 
     if describe(truth) != describe(estimate):
@@ -70,9 +71,6 @@ def _align(truth: ChannelFile, estimate: ChannelFile) -> None:
             f"the true channel in {truth.path} must have the estimate's shape: it has {describe(truth)}, "
             f"and {estimate.path} has {describe(estimate)}"
         )
-    if truth._grouped and estimate._grouped:
-        # Its own draw would differ as soon as a position is blocked in only one of the two files.
-        truth._grouped.groups = estimate._grouped.groups
 
 
 class Recording(NamedTuple):
@@ -92,7 +90,7 @@ def load_recording(path: Path, reading: Mapping[str, Any], skip_nan: bool) -> Re
             raise ValueError(f"{path}: every sample holds NaN or infinity, here or in the true channel")
         if not usable.all():
             h, truth = h[usable], None if truth is None else truth[usable]
-        return Recording(h, truth, found, pair.estimate.positions(0, 0) is not None)
+        return Recording(h, truth, found, pair.estimate.num_positions is not None)
 
 
 def relevant_warnings(found: Survey, snr_db: float | None) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch_qmimo.files.bits import load_bits
+from torch_qmimo.files.vectors import read_vector
 
 
 class Vector(NamedTuple):
@@ -34,9 +34,9 @@ def load_vector(name: str, given: Any, called: str) -> Any:
                 f"{called} {str(given)!r} is not a number, a list like 4,4,8 or an existing file"
             )
         try:
-            given = load_bits(given, name)
+            given = read_vector(given, name)
         except ValueError as error:
-            raise ValueError(f"{called}: {str(error).replace('bits must be', 'it must be')}") from None
+            raise ValueError(f"{called}: {error}") from None
     vector, values = VECTORS[name], given if isinstance(given, list) else [given]
     for value in values:
         if not (isinstance(value, int | float) and vector.least <= value <= vector.most):

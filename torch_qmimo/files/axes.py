@@ -27,14 +27,6 @@ def describe_reading(shape: Sequence[int], axes: str) -> str:
     return describe_samples(extent(shape, axes, "b"), sample_shape)
 
 
-def refuse_bands_and_positions(axes: str | None) -> None:
-    """For callers that take samples `[K, N]` as they are stored."""
-    if set("fp") & set((axes or "").lower()):
-        raise ValueError(
-            f"the axes f and p, as in {axes!r}, are read only by `qmimo solve` and load_channels"
-        )
-
-
 def usual_readings(array: StoredArray) -> list[str]:
     """The orders that give no more users than antennas, the library's own first."""
     if array.axes:

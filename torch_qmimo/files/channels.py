@@ -58,6 +58,7 @@ class ChannelFile:
                 raise ValueError(f"--total-subcarriers is {total}, but the file has {self.subcarriers}")
             self.notes.append(f"amplitudes multiplied by the root of {total:,}, which DeepMIMO divides by")
         self._grouped = None if reading.users is None else self._group(stored, reading.users)
+        self.num_positions = None if self._grouped is None else stored.num_positions
         self._samples = self._grouped or stored
         self.batch_shape, self.sample_shape = self._samples.batch_shape, self._samples.sample_shape
         self.num_samples = prod(self.batch_shape)
@@ -140,6 +141,20 @@ class ChannelFile:
     def positions(self, start: int, stop: int) -> np.ndarray | None:
         """`[n, users]`: the positions in those samples, counting from 0. None without the axis p."""
         return None if self._grouped is None else self._grouped.positions(*self._clip(start, stop))
+
+    def use_groups_of(self, other: ChannelFile) -> None:
+        """Takes its users from the same positions as `other`, a file of the same shape.
+
+        Two draws with one seed differ as soon as a position is blocked in only one of the files.
+        """
+        if (self.num_positions, self.batch_shape, self.users) != (
+            other.num_positions,
+            other.batch_shape,
+            other.users,
+        ):
+            raise ValueError(f"{self.path} and {other.path} differ in their positions, groups or users")
+        if self._grouped is not None and other._grouped is not None:
+            self._grouped.groups = other._grouped.groups
 
     def _clip(self, start: int, stop: int) -> tuple[int, int]:
         start, stop, _ = slice(start, stop).indices(self.num_samples)

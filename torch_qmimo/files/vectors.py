@@ -1,4 +1,4 @@
-"""Reads converter resolutions from a file."""
+"""Reads a value for each antenna or user from a file: bits, rates, weights or limits."""
 
 import os
 
@@ -9,7 +9,7 @@ from torch_qmimo.files.formats import blaming, read_contents
 from torch_qmimo.files.limits import MAX_ANTENNAS
 
 
-def load_bits(path: str | os.PathLike[str], name: str) -> list[float]:
+def read_vector(path: str | os.PathLike[str], name: str) -> list[float]:
     """One row or column of real numbers: the array called `name`, or else the file's only array."""
     with blaming(path):
         contents = read_contents(path)
@@ -22,6 +22,6 @@ def load_bits(path: str | os.PathLike[str], name: str) -> list[float]:
             (array,) = arrays.values()
             if array.is_complex or array.size != max(array.shape, default=1) or array.size > MAX_ANTENNAS:
                 raise ValueError(
-                    f"bits must be one row or column of real numbers, and this is {array.describe()}"
+                    f"it must be one row or column of real numbers, and this is {array.describe()}"
                 )
             return np.ravel(array.read_all()).astype(float).tolist()
