@@ -1,0 +1,189 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_qmimo as qm
+from torch_qmimo import adapters
+from torch_qmimo.adapters import from_sionna
+
+phy = pytest.importorskip("sionna.phy")
+IDEAL = qm.System(torch.inf, torch.inf, max_power=2.0, noise_power=0.1)
+COARSE = qm.System([2, 3, 3, 4, 2, 5], [3, 4], max_power=torch.tensor([2.0, 0.5]), noise_power=[0.02, 0.05])
+ONE_CELL, TWO_CELLS = [[1], [1]], [[0, 1], [1, 0], [1, 0], [0, 1]]
+USED = [2, 3, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14]
+
+
+def layout(association=ONE_CELL, symbols=3, rx_ant=1, **grid):
+    cells = np.array(association)
+    count = int(cells[:, 0].sum()) * rx_ant
+    grid = {"num_guard_carriers": (2, 1), "dc_null": True, **grid}
+    return (
+        phy.ofdm.ResourceGrid(symbols, 16, 30e3, cells.shape[1], count, **grid),
+        phy.mimo.StreamManagement(cells, count),
+    )
+
+
+def draw(*shape):
+    return phy.utils.complex_normal(list(shape))
+
+
+def rates(parts, h_eff, no):
+    # With whitening, Sionna counts the other users' streams twice.
+    sinr = phy.ofdm.LMMSEPostEqualizationSINR(*parts)(h_eff, no, interference_whitening=False)
+    return torch.log2(1 + sinr).mean((1, 2)).flatten(1)
+
+
+@pytest.fixture
+def h():
+    phy.config.seed = 0
+    return draw(2, 2, 1, 1, 6, 1, 16)
+
+
+@pytest.mark.parametrize(("cells", "rx_ant", "symbols"), [(ONE_CELL, 1, 1), (TWO_CELLS, 2, 3)])
+def test_with_rzf_and_ideal_converters_both_blocks_are_sionnas(h, cells, rx_ant, symbols):
+    parts, (rx, tx), streams = layout(cells, rx_ant=rx_ant), np.shape(cells), 2 * rx_ant
+    h, h_hat = draw(2, 2, rx, rx_ant, tx, 6, symbols, 16)
+    whole, whole_hat = (x.expand(2, -1, -1, -1, -1, 3, -1) for x in (h, h_hat))
+    x = phy.ofdm.ResourceGridMapper(parts[0])(draw(2, tx, streams, 36))
+    ours, alpha = adapters.SionnaPrecoder(*parts, True, solver="rzf", system=IDEAL), streams * 0.1 / 2
+    assert_close(ours(x, h), phy.ofdm.RZFPrecoder(*parts, True)(x, whole, alpha), atol=1e-4, rtol=0)
+    assert_close(ours.no, torch.full((1, rx, rx_ant), alpha))
+
+    tx_power = torch.full((2, tx), 0.5 / streams / 12)
+    expected = phy.ofdm.RZFPrecodedChannel(*parts)(whole, tx_power, whole_hat, alpha=4 * alpha)
+    channel = adapters.SionnaPrecodedChannel(*parts, solver=qm.RZF(IDEAL))
+    assert isinstance(channel, phy.ofdm.PrecodedChannel)
+    assert_close(channel(h, tx_power, h_hat), expected, atol=1e-5, rtol=0)
+    assert_close(channel.add_distortion(), torch.full((2, rx, rx_ant, 3, 12), 0.1 / 12))
+
+
+@pytest.mark.parametrize(("quantizer", "symbols"), [(None, 1), (None, 3), ("uniform", 1)])
+def test_sionnas_sinr_with_the_distortion_gives_the_librarys_rates(h, quantizer, symbols):
+    parts, system = layout(), COARSE.replace(quantizer=quantizer)
+    h = draw(2, 2, 1, 1, 6, symbols, 16) * torch.linspace(0.2, 1, 16)
+    channel = adapters.SionnaPrecodedChannel(*parts, solver="qrzf", system=system)
+    h_eff = channel(h, h_hat=h + 0.2 * draw(*h.shape))
+    band = from_sionna(h)[:, :, USED].flatten(1, 2)
+    expected = qm.SpectralEfficiency(system.replace(wideband=True))(band, channel.solution.w)
+    assert_close(rates(parts, h_eff, channel.add_distortion()), expected, rtol=1e-4, atol=0)
+    assert (rates(parts, h_eff, channel.no) > 1.05 * expected).all()
+
+
+@pytest.mark.parametrize("quantizer", [None, "lloyd-max"])
+def test_two_cells_send_the_distortion_that_is_predicted(h, quantizer):
+    parts = layout(TWO_CELLS, 600, num_guard_carriers=(0, 0), dc_null=False)
+    noise = torch.tensor([[0.01, 0.02], [0.04, 0.08]])
+    system = qm.System(torch.tensor([[2], [3]]), torch.inf, 2.0, noise, quantizer=quantizer)
+    h, x = draw(1, 4, 1, 2, 6, 1, 16), draw(1, 2, 2, 600, 16)
+    precoder = adapters.SionnaPrecoder(*parts, True, solver="qrzf", system=system)
+    sent, h_eff = precoder(x, h)
+    error = phy.channel.ApplyOFDMChannel()(sent, h, precoder.no) - phy.channel.ApplyOFDMChannel()(x, h_eff)
+    channel = adapters.SionnaPrecodedChannel(*parts, solver="qrzf", system=system)
+    assert_close(channel(h), h_eff / 16**0.5)
+    assert_close(channel.no.flatten() * 16, torch.tensor([0.04, 0.01, 0.02, 0.08]))
+    assert_close(error.abs().square().mean(3), 16 * channel.add_distortion().mean(3), rtol=0.15, atol=0)
+    assert_close(sent.abs().square().sum(2).mean((2, 3)), torch.full((1, 2), 2.0), rtol=0.03, atol=0)
+
+
+def test_a_slot_has_one_antenna_set_empty_nulls_and_pilots_that_sionna_can_use(h):
+    parts = layout(symbols=4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+    grid, system = parts[0], qm.System(6, 8, noise_power=1e-4, quantizer="uniform")
+    h = h[..., :1].repeat(1, 1, 1, 1, 1, 4, 16)
+    h[..., [0, 1, 8, 15]] = torch.nan
+    bits = phy.mapping.BinarySource()([2, 1, 2, 2 * grid.num_data_symbols])
+    x = phy.ofdm.ResourceGridMapper(grid)(phy.mapping.Mapper("qam", 2)(bits))
+    precoder = adapters.SionnaPrecoder(*parts, solver="max-ee", system=system, effort="fast")
+    sent = precoder(x, h, min_user_rate=[6.0, 7.0])
+    assert precoder.solution.feasible.all()
+    assert (precoder.solution.antennas_on < 6).all()
+    in_use = torch.isin(torch.arange(16), torch.tensor(USED))
+    assert torch.equal(
+        sent[:, 0] != 0, (precoder.solution.active[..., None, None] & in_use).expand(-1, -1, 4, -1)
+    )
+
+    y = phy.channel.ApplyOFDMChannel()(sent, h.nan_to_num(), precoder.no)
+    estimate = phy.ofdm.LSChannelEstimator(grid)(y, precoder.no)
+    symbols, no = phy.ofdm.LMMSEEqualizer(*parts)(y, *estimate, precoder.no)
+    assert torch.equal(phy.mapping.Demapper("app", "qam", 2, hard_out=True)(symbols, no), bits)
+
+
+def test_tx_power_is_a_budget_and_a_schedule(h):
+    parts, model = layout(), qm.PowerModel(amplifier_exponent=0.5)
+    system = qm.System(4, 8, max_power=8.0, noise_power=0.1, power_model=model)
+    tx_power = torch.full((2, 1, 2, 3, 16), 0.05)
+    tx_power[0, :, 0, :, :8] = tx_power[0, :, 1, 2] = tx_power[1] = 0
+    seen = []
+
+    def matched(h, system):
+        w = qm.MRT(system)(h + 1e-3).w
+        seen.append(qm.EnergyEfficiency(system)(h, w * (h != 0).any(-1)[..., None, :]))
+        return w
+
+    channel = adapters.SionnaPrecodedChannel(*parts, solver=matched, system=system)
+    h_eff = channel(h, tx_power)
+    assert torch.equal(h_eff[:, 0, 0] != 0, tx_power[..., USED] > 0)
+    assert channel.solution.antennas_on.tolist() == [6, 0]
+    assert_close(channel.solution.energy_efficiency, seen[0])
+    assert_close(rates(parts, h_eff, channel.add_distortion()), channel.solution.rates, rtol=1e-4, atol=0)
+
+
+def test_solvers_of_every_kind_and_gradients(h):
+    class Matched(qm.Solver):
+        def precode(self, h, system):
+            return qm.MRT(system)(h).w
+
+    parts, x = layout(), draw(2, 1, 2, 3, 16)
+    expected = adapters.SionnaPrecoder(*parts, solver="mrt", system=COARSE, dac=False)(x, h)
+    w = qm.MRT(COARSE.replace(wideband=True))(from_sionna(h)[:, 0, USED]).w
+    assert_close(expected[..., USED], adapters.precode_sionna(x[..., USED], w[:, None], 2.0))
+    for solver in (qm.MRT, Matched, Matched(IDEAL), lambda h, link: qm.MRT(link)(h), lambda h: w):
+        assert_close(adapters.SionnaPrecoder(*parts, solver=solver, system=COARSE, dac=False)(x, h), expected)
+
+    layer = qm.UnrolledQGPIEEM(COARSE, num_layers=2)
+    channel = adapters.SionnaPrecodedChannel(*parts, precision="double", solver=layer)
+    rates(parts, channel(h.requires_grad_(), min_sum_rate=2.0), channel.add_distortion()).sum().backward()
+    assert h.grad.isfinite().all()
+    assert any(x.grad is not None and x.grad.any() for x in channel.parameters())
+
+
+def test_what_cannot_be_honoured_is_refused_by_name(h):
+    parts, x = layout(), draw(2, 1, 2, 3, 16)
+
+    def precoder(*own, **settings):
+        return adapters.SionnaPrecoder(*own or parts, **{"solver": "rzf", "system": IDEAL, **settings})
+
+    def channel(**fields):
+        return adapters.SionnaPrecodedChannel(*parts, solver="rzf", system=IDEAL.replace(**fields))
+
+    faults = {
+        "alpha": lambda: precoder()(x, h, 0.1),
+        "needs system=": lambda: precoder(system=None),
+        "min_user_rate": lambda: precoder(min_user_rate=1.0),
+        "without bits": lambda: precoder(dac=qm.UniformQuantizer(3)),
+        "rx_tx_association": lambda: precoder(*layout([[1, 1], [1, 1]])),
+        "num_streams_per_rx": lambda: precoder()(x, h.repeat(1, 1, 2, 1, 1, 1, 1)),
+        "fft_size = 16": lambda: precoder()(x, h[..., USED]),
+        "x must be": lambda: precoder()(x[:1], h),
+        "batch axes": lambda: precoder(system=IDEAL.replace(max_power=torch.ones(2, 1)))(x, h),
+        "quantizer": lambda: channel(quantizer="uniform")(draw(2, 2, 1, 1, 6, 3, 16)),
+        "channel_error": lambda: channel(channel_error=0.1)(h),
+        "12 times the system's max_power": lambda: channel()(h, 1.0),
+        "tx_power must be": lambda: channel()(h, torch.ones(2, 2)),
+        "call the block first": lambda: channel().add_distortion(),
+    }
+    for words, fault in faults.items():
+        with pytest.raises((ValueError, TypeError, RuntimeError), match=words):
+            fault()
+    with pytest.warns(UserWarning, match="radiates more"):
+        precoder(solver=lambda h: h.mH)(x, h)
+
+
+def test_the_adapters_import_without_sionna():
+    code = "import sys; sys.modules['sionna'] = None\nfrom torch_qmimo.adapters import *\n"
+    code += "from torch_qmimo.adapters import SionnaPrecoder"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert error.splitlines()[-1].startswith("ImportError: SionnaPrecoder needs Sionna")
