@@ -2,28 +2,43 @@
 version: 1
 model:
   num_layers: 12
-  learning_rate: 0.02
+  learning_rate: 0.008
   floor_penalty: 15
 data:
   seed: 1
-  batch_size: 96
-  steps_per_epoch: 500
+  batch_size: 64
+  steps_per_epoch: 2000
   validation_batches: 16
   # {} is the paper's cell.
   scenarios:
     - {}
     - {}
-    - {}
-    - {dac_bits: "1..5", adc_bits: "6..12", angular_spread_deg: 10}
-    - {dac_bits: 4, adc_bits: 8, fading: rayleigh}
-    - {dac_bits: "3..8", adc_bits: "3..10", snr_db: 10, angular_spread_deg: 20}
-    - {dac_bits: "3..6", adc_bits: 8, snr_db: 25, angular_spread_deg: 3}
+    - {dac_bits: 4, adc_bits: 8, angular_spread_deg: 10}
+    - {dac_bits: "1..5", adc_bits: "6..12", fading: rayleigh}
+    - {dac_bits: "3..6", adc_bits: "4..10", snr_db: 25, angular_spread_deg: 3}
+    - {dac_bits: "3..8", adc_bits: "4..8", fading: rays, rays: 12, array_rows: 4, shadowing_db: 14, min_distance: 30}
+    - {dac_bits: 4, adc_bits: 8, fading: rays, rays: 20, array_rows: 4, angular_spread_deg: 20, shadowing_db: 14}
+    - {dac_bits: 4, adc_bits: 8, fading: rays, rays: 3, line_of_sight_db: 8, array_rows: 4, min_distance: 30, cell_radius: 200}
+    - {dac_bits: "3..8", adc_bits: "4..8", fading: rays, rays: 4, array_rows: 2, angular_spread_deg: 10, min_distance: 30, cell_radius: 200}
+    - {dac_bits: 4, adc_bits: 8, fading: rays, rays: 2, line_of_sight_db: 10, angular_spread_deg: 15, snr_db: 40}
+    - {dac_bits: 4, adc_bits: 8, fading: rays, rays: 5, user_spacing: 0.05, snr_db: 45}
+    - {dac_bits: "3..6", adc_bits: "6..10", fading: rays, rays: 8, array_rows: 2, user_spacing: 0.3, angular_spread_deg: 8, snr_db: 35}
+    - {dac_bits: "3..8", adc_bits: "4..8", fading: rays, rays: 8, array_rows: 4, min_distance: 30, cell_radius: 400, shadowing_db: 12, subcarriers: 4}
+    - {dac_bits: "3..8", adc_bits: "4..8", fading: rays, rays: 5, line_of_sight_db: 5, array_rows: 4, min_distance: 30, cell_radius: 300, subcarriers: 3, channel_error_db: 10}
+    - {dac_bits: "2..8", adc_bits: "4..10", cell_radius: 500, channel_error_db: 17}
+    - {dac_bits: "4..10", adc_bits: 10, fading: rays, rays: 12, array_rows: 4, max_power_dbm: 50, max_antenna_power: 3, static_power: 300,
+       power_model: {hybrid: 5, amplifier_efficiency: 0.4, amplifier_exponent: 0.75}}
   # Small arrays come more often, because they cost less.
-  sizes: [[4, 4], [8, 2], [8, 8], [10, 4], [16, 2], [16, 4], [16, 8], [16, 16], [24, 6], [32, 4], [32, 8],
-          [32, 8], [32, 8], [32, 12], [48, 8], [64, 2], [64, 8], [64, 16], [128, 4], [128, 12], [256, 2], [256, 8]]
+  sizes: [[4, 4], [8, 2], [8, 8], [12, 4], [16, 3], [16, 8], [16, 16], [24, 6], [32, 4], [32, 4], [32, 4], [32, 6], [32, 8], [32, 8],
+          [32, 8], [32, 8], [48, 12], [64, 4], [64, 4], [64, 8], [64, 16], [128, 4], [128, 8], [256, 2], [256, 8]]
   variation:
-    power_offset_db: [-30, 22]
-    static_probability: 0.35
-    floor_probability: 0.4
+    power_offset_db: [-20, 12]
+    static_probability: 0.25
+    floor_probability: 0.75
+    floor_range: [0.15, 1.04]
+    user_floor_probability: 0.25
+    weight_probability: 0.08
 trainer:
-  max_epochs: 10
+  max_epochs: 8
+  gradient_clip_val: 0.15
+  enable_progress_bar: false

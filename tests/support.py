@@ -22,11 +22,6 @@ def draw(count, seed=0, dtype=torch.complex128, **scenario):
     return qm.Scenario(**scenario).sample(count, seed, dtype=dtype)
 
 
-def system_of(system, index):
-    """The system of the samples at `index`."""
-    return qm.System(system.dac_bits[index], system.adc_bits[index], system.max_power, system.noise_power)
-
-
 def budget_used(system, w):
     bits = np.asarray(system.dac_bits, dtype=float)
     return ((1 - distortion(bits)) * (np.abs(w.detach().cdouble().numpy()) ** 2).sum(-1)).sum(-1)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_qmimo as qm
-from torch_qmimo.scenarios import one_ring
+from torch_qmimo.fading import one_ring
 
 
 @pytest.mark.parametrize("direction", [0.0, 0.6, -1.4])

@@ -1,4 +1,4 @@
-"""Seeded channel generators: the paper's cell, and i.i.d. Rayleigh fading, narrowband or wideband."""
+"""Seeded channel generators: the paper's cell, Rayleigh fading and sparse rays, narrowband or wideband."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_qmimo.fading import one_ring, over_band, sparse_rays
 from torch_qmimo.model.estimation import draw_true_channel
-from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, check, check_count
+from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, Rule, check, check_count
 from torch_qmimo.model.system import System
 from torch_qmimo.presets import site_settings
 from torch_qmimo.system_settings import SystemSettings
@@ -16,11 +17,13 @@ from torch_qmimo.system_settings import SystemSettings
 SPEED_OF_LIGHT = 299_792_458.0
 # A wideband channel is this many paths of equal mean power, each with a delay and a fading of its own.
 PATHS = 24
+FADINGS = ("one-ring", "rayleigh", "rays")
+DECIBELS = Rule("from -100 to 100", lambda x: abs(x) <= 100)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario(SystemSettings):
-    """A cell with a half-wavelength line array. The defaults are the paper's main setting.
+    """A cell with a half-wavelength array. The defaults are the paper's main setting.
 
     Scenarios that differ only in bits, powers or noise draw the same channels.
 
@@ -29,7 +32,11 @@ class Scenario(SystemSettings):
             from which each converter of each sample draws a whole number.
         power_model: any fields of `PowerModel`, as a dict.
         max_antenna_power, quantizer: as in `System`.
-        fading: `"one-ring"` or `"rayleigh"`.
+        fading: `"one-ring"`, `"rayleigh"`, or `"rays"` for a few plane waves, as ray tracers find them.
+        angular_spread_deg: a user's waves come from within this angle of its own direction.
+        rays, line_of_sight_db, array_rows, user_spacing: for `"rays"`. They give the number of scattered
+            rays; the power of a direct ray over theirs; the rows of a planar array; and, in metres, the side
+            of a square in which all users stand and share their rays and their loss.
         min_distance, cell_radius: users are uniform over the area between them. The loss is that of free
             space up to `min_distance`.
         snr_db: replaces path loss and shadowing. Entries have unit variance; the noise is `max_power`/SNR.
@@ -53,11 +60,15 @@ class Scenario(SystemSettings):
     carrier_frequency: float = 2.4e9
     subcarriers: int | None = None
     delay_spread: float = 100e-9
+    rays: int = 4
+    line_of_sight_db: float | None = None
+    array_rows: int = 1
+    user_spacing: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("antennas", self.antennas)
-        check_count("users", self.users)
+        for name in ("antennas", "users", "rays", "array_rows"):
+            check_count(name, getattr(self, name))
         if self.subcarriers is not None:
             check_count("subcarriers", self.subcarriers)
         for name in ("min_distance", "carrier_frequency"):
@@ -66,8 +77,15 @@ class Scenario(SystemSettings):
             check(name, getattr(self, name), NOT_NEGATIVE)
         if self.delay_spread > 1e-3:
             raise ValueError(f"delay_spread is in seconds, such as 100e-9, got {self.delay_spread:g}")
-        if self.fading not in ("one-ring", "rayleigh"):
-            raise ValueError(f"fading must be 'one-ring' or 'rayleigh', got {self.fading!r}")
+        if self.fading not in FADINGS:
+            raise ValueError(f"fading must be one of {', '.join(FADINGS)}, got {self.fading!r}")
+        for name in ("rays", "line_of_sight_db", "array_rows", "user_spacing"):
+            if self.fading != "rays" and getattr(self, name) != getattr(Scenario, name):
+                raise ValueError(f"{name} has no effect unless fading is 'rays'")
+        if self.user_spacing is not None:
+            check("user_spacing", self.user_spacing, NOT_NEGATIVE)
+        if self.line_of_sight_db is not None:
+            check("line_of_sight_db", self.line_of_sight_db, DECIBELS)
         if not 0 < self.angular_spread_deg <= 90:
             raise ValueError(f"angular_spread_deg must be in (0, 90], got {self.angular_spread_deg}")
         if not self.cell_radius >= self.min_distance:
@@ -98,7 +116,7 @@ class Scenario(SystemSettings):
             # The true channel, which is the estimate plus its error, has the cell's power.
             h = h if self.channel_error_db is None else h / math.sqrt(1 + self.error_ratio)
             if self.snr_db is None:
-                amplitude = 10 ** (-self._loss_db((count, self.users), generator)[..., None] / 20)
+                amplitude = 10 ** (-self._loss_db((count, self._places), generator)[..., None] / 20)
                 h = h * (amplitude if self.subcarriers is None else amplitude[:, None])
             return h.to(dtype), self.system_for(h, generator)
 
@@ -115,22 +133,39 @@ class Scenario(SystemSettings):
         h, system = self.sample(count, generator)
         return h.to(dtype), system, draw_true_channel(system, h, generator).to(dtype)
 
+    @property
+    def _places(self) -> int:
+        """How many different places the users stand in."""
+        return self.users if self.user_spacing is None else 1
+
     def _fading(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
-        paths = 1 if self.subcarriers is None else PATHS
+        count, paths, spread = (
+            shape[0],
+            1 if self.subcarriers is None else PATHS,
+            math.radians(self.angular_spread_deg),
+        )
         if self.fading == "rayleigh":
             gains = torch.randn(*shape, paths, self.antennas, dtype=torch.complex64, generator=generator)
         else:
-            directions = math.pi * (torch.rand(shape, generator=generator) - 0.5)
-            spread = math.radians(self.angular_spread_deg)
-            gains = torch.stack(
-                [one_ring(directions, spread, self.antennas, generator) for _ in range(paths)], 2
-            )
+            directions = math.pi * (torch.rand(count, self._places, generator=generator) - 0.5)
+            if self.fading == "one-ring":
+                gains = torch.stack(
+                    [one_ring(directions, spread, self.antennas, generator) for _ in range(paths)], 2
+                )
+            else:
+                side = (self.user_spacing or 0.0) * self.carrier_frequency / SPEED_OF_LIGHT
+                offsets = side * torch.rand(*shape, 2, generator=generator)
+                array = (self.antennas, self.array_rows)
+                gains = sparse_rays(
+                    directions, spread, offsets, array, self.rays, self.line_of_sight_db, generator
+                )
         if self.subcarriers is None:
-            return gains[:, :, 0]
-        delays = self.delay_spread * torch.empty(*shape, paths).exponential_(generator=generator)
-        offsets = (torch.arange(self.subcarriers) / self.subcarriers - 0.5) * self.bandwidth
-        turns = torch.exp(-2j * math.pi * offsets[:, None] * delays[:, :, None]).to(gains.dtype)
-        return (turns @ gains / math.sqrt(paths)).transpose(1, 2).contiguous()
+            return gains.sum(2)
+        delays = torch.empty(count, self._places, gains.shape[2]).exponential_(generator=generator)
+        if self.line_of_sight_db is not None:
+            delays[..., 0] = 0
+        band = over_band(gains, self.delay_spread * self.bandwidth * delays, self.subcarriers)
+        return band if self.fading == "rays" else band / math.sqrt(paths)
 
     def _loss_db(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
         area_ratio = (self.cell_radius / self.min_distance) ** 2
@@ -144,22 +179,3 @@ class Scenario(SystemSettings):
 
 def _generator(seed: int | torch.Generator) -> torch.Generator:
     return seed if isinstance(seed, torch.Generator) else torch.Generator("cpu").manual_seed(seed)
-
-
-def one_ring(directions: Tensor, spread: float, antennas: int, generator: torch.Generator) -> Tensor:
-    """Unit-variance Gaussian fading `[..., N]` from angles uniform within ±`spread` of each direction.
-
-    A line array's covariance is the Fourier transform of the power in sin(angle). So independent gains
-    on a fine grid of sines and one FFT replace the eigendecomposition of an N×N matrix for each user.
-    """
-    bins = max(128, 4 * antennas)
-    edges = torch.linspace(-1, 1, bins + 1).asin()
-    low, high = directions[..., None] - spread, directions[..., None] + spread
-    # Angles past ±90° fold back onto the same sines.
-    covered = sum(
-        angles.clamp(low, high).diff().abs() for angles in (edges, math.pi - edges, -math.pi - edges)
-    )
-    gains = torch.randn(*directions.shape, bins, dtype=torch.complex64, generator=generator)
-    first_sine = -1 + 1 / bins
-    shift = torch.exp(-1j * math.pi * first_sine * torch.arange(antennas))
-    return torch.fft.fft(gains * (covered / (2 * spread)) ** 0.5)[..., :antennas] * shift

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torch_qmimo as qm
-from tests.support import budget_used, draw, hard_cases, system_of
-from torch_qmimo.methods import METHODS, build_solver
+from tests.support import budget_used, draw, hard_cases
+from torch_qmimo.methods import BUILT_IN, METHODS, build_solver
 
 TWO_PATHS = ["qgpi-eem", "qgpi-sem", "gpi-sem", "unrolled", "max-ee"]
 SOLVERS = [(name, {}) for name in METHODS if name not in TWO_PATHS]
@@ -46,7 +46,7 @@ def test_a_sample_does_not_depend_on_its_batch(solve):
     folded = qm.System(system.dac_bits.view(2, 3, 8), system.adc_bits.view(2, 3, 3))
     together = solve(h.view(2, 3, 3, 8), folded)
     for i in (0, 4):
-        alone = solve(h[i], system_of(system, i))
+        alone = solve(h[i], system[i])
         torch.testing.assert_close(alone, qm.Solution(*(field[divmod(i, 3)] for field in together)))
 
 
@@ -73,3 +73,72 @@ def test_single_precision_gives_the_means_of_double(solve, antennas):
         assert getattr(single, name).mean().item() == pytest.approx(
             getattr(double, name).mean().item(), rel=5e-3
         )
+
+
+class CostlyAntennas(qm.PowerModel):
+    def antenna_power(self, dac_bits):
+        return 10 * super().antenna_power(dac_bits) + 0.01 * torch.arange(dac_bits.shape[-1])
+
+
+FIELDS = {
+    "own power model": ({}, {"power_model": CostlyAntennas(0.3)}),
+    "own distortion": ({}, {"distortion_table": [0.5, 0.3, 0.1, 0.05]}),
+    "wideband": ({"subcarriers": 3}, {}),
+    "channel_error": ({"channel_error_db": 10}, {}),
+    "quantizer": ({"quantizer": "uniform"}, {}),
+    "max_antenna_power": ({"max_antenna_power": [0.002, 0.01, 0.05] * 2}, {}),
+    "amplifier_exponent": ({"power_model": {"amplifier_exponent": 0.6}}, {}),
+}
+FIELDS["all"] = ({k: x for scenario, _ in FIELDS.values() for k, x in scenario.items()}, {})
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_field_is_honoured_alike_on_every_backend(name, field):
+    scenario, changes = FIELDS[field]
+    h, system = draw(3, antennas=6, users=2, dac_bits="2..4", snr_db=15, **scenario)
+    system, method = system.replace(**changes), BUILT_IN[name]
+    options = {"min_sum_rate": 1.5} if "min_sum_rate" in method.options else {}
+    backends = [{"backend": x} for x in ("torch", "fused")] if "backend" in method.options else [{}]
+    first, *others = (method.build(system, **options, **backend)(h) for backend in backends)
+    for out in others:
+        torch.testing.assert_close(out.energy_efficiency, first.energy_efficiency, rtol=1e-4, atol=0)
+    for out in (first, *others):
+        torch.testing.assert_close(out.energy_efficiency, qm.EnergyEfficiency(system)(h, out.w))
+        torch.testing.assert_close(out.rates, qm.SpectralEfficiency(system)(h, out.w))
+        assert out.feasible.all()
+        assert (out.sum_rate >= options.get("min_sum_rate", 0)).all()
+        # The converters themselves say what is radiated.
+        dac = qm.UniformQuantizer(system.dac_bits) if system.quantizer else qm.AQNMDAC(system)
+        rows = out.w.abs().square().sum(-1)
+        rows = rows.mean(1) if system.wideband else rows
+        generator = torch.Generator().manual_seed(0)
+        x = rows.sqrt()[..., None] * torch.randn(40_000, dtype=h.dtype, generator=generator)
+        radiated = dac(x, rows, generator=generator).abs().square().mean(-1)
+        assert (radiated.sum(-1) <= 1.02).all()
+        assert system.max_antenna_power is None or (radiated <= 1.02 * system.max_antenna_power).all()
+
+
+def test_equal_subcarriers_give_the_narrowband_figures(solve):
+    h, system = draw(4, antennas=8, users=3, static_power=0.5)
+    narrow, wide = solve(h, system), solve(h[:, None].expand(-1, 3, -1, -1), system.replace(wideband=True))
+    assert torch.equal(wide.active, narrow.active)
+    torch.testing.assert_close(wide.energy_efficiency, narrow.energy_efficiency, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_null_subcarriers_and_partly_silent_users(solve, dtype):
+    h, system = draw(3, antennas=5, users=3, subcarriers=20, snr_db=15, dtype=dtype)
+    h[:, :2] = h[0, 10:, 1] = h[1, :, 2] = h[2, :19] = 0
+    out = solve(h, system)
+    assert all(field.isfinite().all() for field in out)
+    assert (out.energy_efficiency > 0).all()
+    assert out.feasible.all()
+
+
+def test_a_missing_subcarrier_axis_is_named(solve):
+    h, system = draw(5, antennas=4, users=2)
+    with pytest.raises(ValueError, match="no subcarrier axis"):
+        solve(h[0], qm.System(4, 4, wideband=True))
+    with pytest.raises(ValueError, match="no subcarrier axis"):
+        solve(h, system.replace(wideband=True))

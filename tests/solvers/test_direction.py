@@ -7,7 +7,7 @@ import torch_qmimo as qm
 from scripts.dense_numpy import distortion
 from tests.support import draw, reference
 from torch_qmimo.model.link import build_link
-from torch_qmimo.solvers.steps.direction import direction_step, transmit
+from torch_qmimo.solvers.steps.direction import direction_step, kkt_terms, transmit
 
 
 def kkt_matrices(h, system, v, tau, mu, rho):
@@ -77,7 +77,13 @@ def test_damping_changes_the_step_but_not_its_fixed_points(damping):
     h, system = draw(2, antennas=8, users=3, snr_db=10)
     link, tau = build_link(system, h), torch.ones(2, dtype=torch.float64)
     fixed = qm.QGPIDO(system, tolerance=1e-12, max_iterations=5000)(h)[:, None]
-    torch.testing.assert_close(direction_step(link, transmit(link, fixed), tau, None, damping * tau), fixed)
-    start = transmit(link, random_direction(8, 3).expand(2, 1, -1, -1))
-    moves = [(direction_step(link, start, tau, None, d * tau) - start.v).norm() for d in (1.0, damping)]
+
+    def step(v, damping):
+        old = transmit(link, v)
+        terms, _ = kkt_terms(link, old.reception, tau, None, damping * tau)
+        return transmit(link, direction_step(link, old, terms)[0]).v
+
+    torch.testing.assert_close(step(fixed, damping), fixed)
+    start = random_direction(8, 3).expand(2, 1, -1, -1)
+    moves = [(step(start, d) - start).norm() for d in (1.0, damping)]
     assert (moves[1] > moves[0]) == (damping < 1)

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torch_qmimo as qm
-from tests.support import draw, hard_cases
+from tests.support import FIXTURES, draw, hard_cases
 from torch_qmimo.solvers import backend
 from torch_qmimo.solvers.fused import dinkelbach, maths, simd
 from torch_qmimo.solvers.fused.kernel import Kernel
@@ -25,7 +25,12 @@ SOLVERS = {
     "untrained": partial(qm.UnrolledQGPIEEM, num_layers=2),
     "pretrained": qm.UnrolledQGPIEEM.pretrained,
     "floor": partial(qm.UnrolledQGPIEEM.pretrained, min_sum_rate=6.0),
-    "max-ee": partial(qm.MaxEE, min_user_rate=0.1),
+    "version 1": partial(
+        qm.UnrolledQGPIEEM.pretrained, checkpoint=FIXTURES / "weights_v1.json", min_sum_rate=6.0
+    ),
+    "user floors": partial(qm.UnrolledQGPIEEM.pretrained, min_user_rate=0.1),
+    "max-ee": partial(qm.MaxEE, min_sum_rate=3.0),
+    "max-ee, user floors": partial(qm.MaxEE, min_user_rate=0.1),
 }
 
 

@@ -4,7 +4,7 @@ import torch
 
 import torch_qmimo as qm
 from scripts.brute_force import brute_force
-from tests.support import budget_used, draw, hard_cases, reference, system_of
+from tests.support import budget_used, draw, hard_cases, reference
 from torch_qmimo.model.link import build_link
 from torch_qmimo.model.rates import true_reception, user_rates
 from torch_qmimo.solvers.steps import uplink
@@ -54,7 +54,7 @@ def test_user_floors_against_brute_force():
 
 def test_finds_the_optimum_where_every_user_sits_on_its_floor():
     h, system = draw(12, seed=3, antennas=3, users=4, max_power_dbm=50)
-    h, system = h[7:8], system_of(system, slice(7, 8))
+    h, system = h[7:8], system[7:8]
     out = qm.MaxEE(system, min_user_rate=0.4)(h)
     np.testing.assert_allclose(out.energy_efficiency, brute_force(h, system, 0.4), rtol=2e-3)
 

@@ -1,5 +1,6 @@
 import copy
 import json
+import re
 
 import pytest
 import torch
@@ -156,7 +157,7 @@ class TestWeightsFiles:
         [
             (lambda text: text[:-99], "not valid JSON"),
             (lambda text: "[]", "not a weights file"),
-            (lambda text: text.replace('"version": 1', '"version": 9'), "format version 9"),
+            (lambda text: re.sub(r'"version": \d', '"version": 9', text), "format version 9"),
             (lambda text: text.replace("hidden_bias", "other"), "missing or misshapen"),
             (lambda text: text.replace('"output_bias": [[', '"output_bias": [[0, '), "missing or misshapen"),
         ],

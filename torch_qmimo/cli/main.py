@@ -21,6 +21,7 @@ COMMANDS = {
     "simulate": "send symbols through real quantizers and compare with the model",
     "sweep": "run a study described in YAML",
     "reproduce": "redraw the paper's eight figures",
+    "compile": "build the fused CPU kernels ahead of time",
 }
 # torch has no exception of its own for the CPU's memory.
 _OUT_OF_MEMORY = re.compile(r"can't allocate memory|not enough memory|out of memory|bad_alloc", re.I)

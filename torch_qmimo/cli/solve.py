@@ -109,10 +109,14 @@ def _read_chunks(file: ChannelFile, workers: Workers) -> Iterator[np.ndarray]:
 
 def _solve_chunks(job: Job, workers: Workers) -> Iterator[Chunk]:
     """Solved chunks in file order, on the main process. They are cut alike for any number of processes."""
+    from torch_qmimo.solvers.compilation import expecting
+
     ranges = job.files.estimate.chunks()
     for first in range(0, len(ranges), workers.size):
         mine = workers.share(ranges[first : first + workers.size])
-        for solved in workers.gather([job.results(start, stop) for start, stop in mine]):
+        with expecting(len(ranges)):
+            results = [job.results(start, stop) for start, stop in mine]
+        for solved in workers.gather(results):
             yield from solved
 
 

@@ -16,6 +16,7 @@ from torch_qmimo.experiments.statistics import Tally
 from torch_qmimo.experiments.study import Study
 from torch_qmimo.experiments.style import Format, save
 from torch_qmimo.files.tables import write_csv
+from torch_qmimo.solvers.compilation import expecting
 
 RESULTS_FORMAT_VERSION = 2
 
@@ -49,7 +50,9 @@ def run_study(study: Study, picture: Path, state_folder: Path, form: Format, wor
     ) as progress:
         for first in range(0, len(pending), workers.size):
             mine = workers.share(pending[first : first + workers.size])
-            for results in workers.gather([(part, _measure(study, part)) for part in mine]):
+            with expecting(len(parts)):
+                measured = [(part, _measure(study, part)) for part in mine]
+            for results in workers.gather(measured):
                 for part, tallies in results:
                     state.save(part, tallies)
                     done[part] = tallies

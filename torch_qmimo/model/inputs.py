@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.settings import batch_shape, can_read
-from torch_qmimo.model.system import System, describe_band
+from torch_qmimo.model.system import System, describe_band, own_batch
 from torch_qmimo.units import PLAUSIBLE_SNR_DB
 
 _SNR_CHECKED: WeakSet[System] = WeakSet()
@@ -42,6 +42,11 @@ def as_channel(h: Tensor | np.ndarray, system: System) -> Tensor:
         raise ValueError(f"h must have at least one antenna, got shape {tuple(h.shape)}")
     if system.wideband and (h.ndim < 3 or h.shape[-3] == 0):
         raise ValueError(f"h has no subcarrier axis, or an empty one: {describe_band(h)}")
+    if system.wideband and h.ndim == 3 and len(h) > 1 and own_batch(system) == (len(h),):
+        raise ValueError(
+            f"h seems to have no subcarrier axis: its first axis matches the system's {len(h)} samples, but "
+            f"{describe_band(h)}. Use h[:, None] for one subcarrier each, or h[None] for one band."
+        )
     return h
 
 

@@ -5,7 +5,7 @@ band. Precoders appear as `u = √α·w`, `[..., S, N, K]`, whose squared Froben
 band, is the share τ of the budget that is radiated; or as the direction `v = u/√τ`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,7 @@ class Link(NamedTuple):
     antenna_limit: Tensor | None = None  # [..., N]: the share of the budget that each antenna may radiate
     amplifier_exponent: Tensor | None = None  # [...]; None for linear amplifiers
     converters: RealConverters | None = None  # None under the AQNM
+    kernels: Any = None  # compiled stand-ins for the costliest products, which change no result
 
     @property
     def subcarriers(self) -> int:

@@ -1,5 +1,6 @@
 """What the base station draws from the wall."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -7,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.settings import FRACTION, NOT_NEGATIVE, Setting, SettingsModule, Value, like
+from torch_qmimo.model.settings import FRACTION, NOT_NEGATIVE, Setting, SettingsModule, Value, describe, like
 from torch_qmimo.presets import POWER_FIELDS, power_preset
 
 POWER_RULES = {name: FRACTION if name.startswith("amplifier") else NOT_NEGATIVE for name in POWER_FIELDS}
@@ -113,6 +114,16 @@ class PowerModel(SettingsModule):
     @property
     def has_stock_formula(self) -> bool:
         return getattr(self.antenna_power, "__func__", None) is _STOCK_FORMULA
+
+    def extra_repr(self) -> str:
+        """The fields that are not the paper's."""
+        defaults = inspect.signature(PowerModel.__init__).parameters
+        values = {name: getattr(self, name) for name in POWER_RULES}
+        return ", ".join(
+            describe(name, x)
+            for name, x in values.items()
+            if isinstance(x, Tensor) or x != defaults[name].default
+        )
 
     def _set(self, **fields: Value) -> None:
         for name, value in fields.items():

@@ -44,19 +44,20 @@ def receive(link: Link, streams: Tensor, rows: Tensor, correlation: Tensor | Non
     Without `correlation`, the DAC noise that real converters add beyond the AQNM's, this is the AQNM.
     """
     powers = abs2(streams)
-    return _through_converters(link, diagonal(powers), off_diagonal(powers).sum(-1), rows, correlation)
+    return through_converters(link, diagonal(powers), off_diagonal(powers).sum(-1), rows, correlation)
 
 
 def receive_by_stream(link: Link, u: Tensor) -> Reception:
     """The AQNM's reception, split along a new first axis by the stream that causes it."""
     powers = abs2(link.gain @ u)
     foreign = off_diagonal(powers)
-    return _through_converters(link, *(x.movedim(-1, 0) for x in (powers - foreign, foreign, abs2(u))))
+    return through_converters(link, *(x.movedim(-1, 0) for x in (powers - foreign, foreign, abs2(u))))
 
 
-def _through_converters(
+def through_converters(
     link: Link, own: Tensor, foreign: Tensor, rows: Tensor, correlation: Tensor | None = None
 ) -> Reception:
+    """From the power that each user gets from its `own` and from `foreign` streams, and `row_power(u)`."""
     # Summed from its parts: the total minus the signal would cancel at high SINR.
     foreign = foreign + matvec(link.distortion, band_mean(rows, keepdim=True))
     if link.error is not None:

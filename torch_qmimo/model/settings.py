@@ -109,6 +109,10 @@ class SettingsModule(nn.Module):
         return twin
 
 
+def describe(name: str, value: Setting) -> str:
+    return f"{name}={list(value.shape) if isinstance(value, Tensor) else format(value, 'g')}"
+
+
 def like(value: Setting, reference: Tensor) -> Tensor:
     """A setting as a real tensor with the precision and device of `reference`."""
     dtype = reference.real.dtype

@@ -23,6 +23,7 @@ from torch_qmimo.model.settings import (
     batch_shape,
     can_read,
     check,
+    describe,
 )
 from torch_qmimo.units import dbm_to_watts, thermal_noise_dbm
 
@@ -127,7 +128,7 @@ class System(SettingsModule):
 
     def __getitem__(self, index: Any) -> Self:
         """Indexes the batch axes that the fields share. A field without any stays as it is."""
-        batch = _own_batch(self)
+        batch = own_batch(self)
         index = index if isinstance(index, tuple) else (index,)
         index = index if any(part is Ellipsis for part in index) else (*index, ...)
 
@@ -145,9 +146,7 @@ class System(SettingsModule):
 
     def extra_repr(self) -> str:
         words = [
-            f"{name}={list(value.shape) if isinstance(value, Tensor) else format(value, 'g')}"
-            for name in SYSTEM_FIELDS
-            if (value := getattr(self, name)) is not None
+            describe(name, value) for name in SYSTEM_FIELDS if (value := getattr(self, name)) is not None
         ]
         words += [f"{name}={value!r}" for name in ("wideband", "quantizer") if (value := getattr(self, name))]
         return ", ".join(words)
@@ -253,7 +252,7 @@ def _is_batched(field: Field, value: Tensor) -> bool:
     return value.ndim > (field.axis is not None)
 
 
-def _own_batch(system: System) -> tuple[int, ...]:
+def own_batch(system: System) -> tuple[int, ...]:
     return batch_shape(
         (),
         {
@@ -285,7 +284,7 @@ def _collate(systems: list[System], *, collate_fn_map: Any = None) -> System:
     for other in map(kind, systems):
         if differing := [name for name in first if first[name] != other[name]]:
             raise ValueError(f"systems that differ in {differing[0]} cannot share a batch")
-    batch = torch.broadcast_shapes(*map(_own_batch, systems))
+    batch = torch.broadcast_shapes(*map(own_batch, systems))
 
     def stack(field: Field, *values: Setting) -> Setting:
         one = values[0]

@@ -73,13 +73,13 @@ def off_diagonal(z: Tensor) -> Tensor:
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    if vector.ndim >= matrix.ndim:
-        # Several vectors for each matrix, which a product would copy for each of them.
-        return torch.einsum("...ij,...j->...i", matrix, vector)
-    return (matrix * vector[..., None, :]).sum(-1)
+    return vecmat(vector, matrix.mT)
 
 
 def vecmat(vector: Tensor, matrix: Tensor) -> Tensor:
+    if vector.ndim == matrix.ndim:
+        # Several vectors for each matrix go through it together, or it would be copied for each.
+        return (vector.movedim(0, -2) @ matrix).movedim(-2, 0)
     return (vector[..., None] * matrix).sum(-2)
 
 

@@ -17,3 +17,10 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     parts: Any = tree
     mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]
     return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)
+
+
+def tensors_of(tree: object) -> list[Tensor]:
+    """In the order in which `map_tensors` meets them."""
+    if isinstance(tree, tuple):
+        return [tensor for part in tree for tensor in tensors_of(part)]
+    return [tree] if isinstance(tree, Tensor) else []

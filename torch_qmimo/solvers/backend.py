@@ -10,6 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from torch_qmimo.model.link import Link
+from torch_qmimo.solvers.compilation import KernelSet, record_compiled, repays
+
 Backend = Literal["auto", "torch", "fused"]
 Result = TypeVar("Result")
 
@@ -29,32 +32,49 @@ def check_backend(backend: Backend) -> Backend:
 
 
 def run_fused(
-    backend: Backend,
-    call: Callable[[Any], Result],
-    h: Tensor,
-    *inputs: object,
-    unsupported: Iterable[str] = (),
+    backend: Backend, kernels: KernelSet, call: Callable[[Any], Result], h: Tensor, gradient: bool = False
 ) -> Result | None:
     """`call(fused)` with the package of kernels, or None where the torch path is to run.
 
-    `inputs` are the call's other tensors and modules, and `unsupported` names what its kernel lacks.
+    `gradient` says that one is needed and that these kernels have none.
     """
-    global _breakage
     if backend == "torch":
         return None
-    obstacle = _obstacle(h, inputs, unsupported)
+    obstacle = _obstacle(h, gradient)
     if obstacle is None:
+        if not (h.numel() and (backend == "fused" or repays(kernels, h.dtype, h.numel()))):
+            return None
         try:
-            return call(_kernels()) if h.numel() else None
+            result = call(_kernels())
         except KernelFailure as failure:
-            obstacle = _breakage = " ".join(str(failure).split())[:300]
-            if backend == "auto":
-                warnings.warn(
-                    f"the slower torch path is used, because {obstacle}", RuntimeWarning, stacklevel=1
-                )
+            obstacle = give_up(failure, warn=backend == "auto")
+        else:
+            record_compiled(kernels, h.dtype)
+            return result
     if backend == "fused":
         raise ValueError(f"backend='fused' cannot run: {obstacle}")
     return None
+
+
+def fused_where_possible(link: Link, function: Callable[..., Result], shared: Any, *arguments: Any) -> Result:
+    """`function(shared, link, *arguments)`, as one traced operation if the link has kernels."""
+    if link.kernels is None:
+        return function(shared, link, *arguments)
+    return link.kernels.per_sample(function, shared, (link._replace(kernels=None), *arguments))
+
+
+def give_up(failure: KernelFailure, warn: bool = True) -> str:
+    """Leaves the kernels alone for the rest of this process."""
+    global _breakage
+    reason = " ".join(str(failure).split())[:300]
+    if warn and _breakage is None:
+        warnings.warn(f"the slower torch path is used, because {reason}", RuntimeWarning, stacklevel=1)
+    _breakage = reason
+    return reason
+
+
+def has_given_up() -> bool:
+    return _breakage is not None
 
 
 def _kernels() -> Any:
@@ -66,7 +86,7 @@ def _kernels() -> Any:
         raise KernelFailure(f"Numba cannot be used ({type(error).__name__}: {error})") from error
 
 
-def _obstacle(h: Tensor, inputs: Iterable[object], unsupported: Iterable[str]) -> str | None:
+def _obstacle(h: Tensor, gradient: bool) -> str | None:
     if torch.compiler.is_compiling():
         return "torch.compile traces the torch path"
     if (
@@ -79,17 +99,25 @@ def _obstacle(h: Tensor, inputs: Iterable[object], unsupported: Iterable[str]) -
         return "Numba is missing; install the 'fast' extra"
     if not h.is_cpu:
         return f"h is on {h.device}, not the CPU"
-    if torch.is_grad_enabled() and (h.requires_grad or any(map(_needs_gradient, inputs))):
+    if gradient:
         return "a gradient is needed; call it under torch.no_grad()"
-    for name in unsupported:
-        return f"its kernels do not support {name}; backend='auto' runs this problem in torch"
     return _breakage
 
 
-def _needs_gradient(value: object) -> bool:
-    if isinstance(value, nn.Module):
-        # Several times quicker than `parameters()` and `buffers()`, which matters for one channel.
-        settings = (x for x in vars(value).values() if type(x) is Tensor)
-        members = (*settings, *value._parameters.values(), *value._buffers.values(), *value._modules.values())
-        return any(map(_needs_gradient, members))
-    return isinstance(value, Tensor) and value.requires_grad
+def needs_gradient(*inputs: object) -> bool:
+    """Whether autograd would follow any of these tensors or modules."""
+    return torch.is_grad_enabled() and (torch.compiler.is_compiling() or _any_requires_grad(inputs))
+
+
+def _any_requires_grad(values: Iterable[object]) -> bool:
+    for value in values:
+        if isinstance(value, nn.Module):
+            # Several times quicker than `parameters()` and `buffers()`, which matters for one channel.
+            settings = (x for x in vars(value).values() if type(x) is Tensor)
+            if _any_requires_grad(
+                (*settings, *value._parameters.values(), *value._buffers.values(), *value._modules.values())
+            ):
+                return True
+        elif isinstance(value, Tensor) and value.requires_grad:
+            return True
+    return False

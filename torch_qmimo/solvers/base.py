@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ClassVar, ParamSpec, TypeVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -87,11 +87,13 @@ class LinkSolver(Solver):
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
         return self._solve_in_torch(*self._inputs(h, system))
 
-    def _solve_in_torch(self, system: System, h: Tensor, request: Request = NO_REQUEST) -> Solution:
+    def _solve_in_torch(
+        self, system: System, h: Tensor, request: Request = NO_REQUEST, kernels: Any = None
+    ) -> Solution:
         check_device(h.device)
         batch = problem_batch(system, h, request)
         with full_precision(h):
-            problem = prepare(system, h, request, batch)
+            problem = prepare(system, h, request, batch, kernels)
             if problem.link.gain.numel():
                 solution = self._solve(problem)
             else:

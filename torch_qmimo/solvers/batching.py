@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.settings import can_read
-from torch_qmimo.model.trees import Tree, map_tensors
+from torch_qmimo.model.trees import Tree, map_tensors, tensors_of
 
 Context = TypeVar("Context")
 
@@ -46,8 +46,9 @@ def widened(tree: Tree) -> Tree:
     return map_tensors(widen, tree)
 
 
-def in_pieces(function: Callable[[Context], Tree], context: Context, count: int, size: int) -> Tree:
-    """`function(context)`, on at most `size` of its `count` samples at a time."""
+def in_pieces(function: Callable[[Context], Tree], context: Context, size: int) -> Tree:
+    """`function(context)`, on at most `size` samples at a time."""
+    count = len(tensors_of(context)[0])
     pieces = [
         function(map_tensors(itemgetter(slice(first, first + size)), context))
         for first in range(0, count, size)

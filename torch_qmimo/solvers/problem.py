@@ -98,7 +98,9 @@ def unflatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
     return tensor.reshape((*batch, *tensor.shape[1:]))
 
 
-def prepare(system: System, h: Tensor, request: Request, batch: tuple[int, ...]) -> Problem:
+def prepare(
+    system: System, h: Tensor, request: Request, batch: tuple[int, ...], kernels: Any = None
+) -> Problem:
     """The checked problem, with `batch` flattened into one axis."""
 
     def expanded(value: Setting | None, *last: int) -> Tensor | None:
@@ -119,7 +121,22 @@ def prepare(system: System, h: Tensor, request: Request, batch: tuple[int, ...])
         request.outage,
         request.least_power,
     )
-    return map_tensors(lambda x: flatten(x, batch), Problem(build_link(system, h, batch), goal))
+    return map_tensors(
+        lambda x: flatten(x, batch), Problem(build_link(system, h, batch)._replace(kernels=kernels), goal)
+    )
+
+
+def thinned(problem: Problem, count: int) -> Problem:
+    """On `count` subcarriers, one from each equal part of the band. Their uneven spacing misses no comb."""
+    link = problem.link
+    if link.subcarriers <= count:
+        return problem
+    parts = torch.arange(count + 1, device=link.gain.device)
+    edges, golden = parts * link.subcarriers // count, (5**0.5 - 1) / 2
+    chosen = edges[:-1] + ((0.5 + golden * parts[:-1]) % 1 * edges.diff()).long()
+    return Problem(
+        link._replace(gain=link.gain[:, chosen], distortion=link.distortion[:, chosen]), problem.goal
+    )
 
 
 def conclude(problem: Problem, design: Design) -> Solution:
@@ -150,7 +167,7 @@ def _scored(problem: Problem, w: Tensor, iterations: Tensor, converged: Tensor) 
     if problem.goal.outage is None or not w.numel():
         met = problem.goal.met_by(found.rates)
     else:
-        met = in_pieces(_met_often_enough, (problem, w), len(w), SAMPLES_AT_ONCE)
+        met = in_pieces(_met_often_enough, (problem, w), SAMPLES_AT_ONCE)
     feasible = found.within_budget & met
     return Solution(
         w, found.active, found.rates, found.power, found.energy_efficiency, iterations, converged, feasible

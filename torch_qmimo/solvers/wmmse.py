@@ -9,7 +9,7 @@ from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import interference_price, spread_by_adcs, user_rates
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.system import System
-from torch_qmimo.model.tensors import band_sum, diagonal, or_one, unit_columns, unit_norm
+from torch_qmimo.model.tensors import band_sum, diagonal, or_one, unit_columns
 from torch_qmimo.solvers.base import LinkSolver
 from torch_qmimo.solvers.batching import iterate, widened
 from torch_qmimo.solvers.linear import regularised_beams
@@ -23,7 +23,7 @@ MIN_LOAD = 1e-18
 
 
 def wmmse_step(link: Link, direction: Direction) -> Tensor:
-    """The next unit-norm precoder. The power constraint's multiplier is the sum of the weights."""
+    """The next precoder, at any scale. The power constraint's multiplier is the sum of the weights."""
     signal, leakage = direction.reception
     interference = leakage + 1
     weights = spread_by_adcs(link, interference_price(signal, interference))
@@ -32,7 +32,7 @@ def wmmse_step(link: Link, direction: Direction) -> Tensor:
     targets = (
         (1 - link.adc_distortion[:, None]) * diagonal(direction.streams) / (interference * scale * loads)
     )
-    return unit_norm(mmse_beams(link, loads) * targets[..., None, :])
+    return mmse_beams(link, loads) * targets[..., None, :]
 
 
 class _Iterate(NamedTuple):
@@ -46,7 +46,7 @@ def iterate_wmmse(link: Link, tolerance: float, limit: int) -> Design:
         before, after = (user_rates(x.reception).sum(-1) for x in (old.direction, new))
         return _Iterate(new, old.steps + 1), after - before <= tolerance * after
 
-    start = transmit(link, unit_norm(unit_columns(regularised_beams(link))))
+    start = transmit(link, unit_columns(regularised_beams(link)))
     steps = torch.zeros_like(link.fixed_power, dtype=torch.long)
     last, converged = iterate(step, link, _Iterate(start, steps), limit)
     return Design(last.direction.v, last.steps, converged)

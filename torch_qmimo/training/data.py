@@ -13,27 +13,28 @@ from torch.utils.data import DataLoader, Dataset
 from torch_qmimo.model.settings import check_count
 from torch_qmimo.scenarios import Scenario
 from torch_qmimo.training.file_source import FileSource, SplitFile
-from torch_qmimo.training.variation import Batch, Variation
+from torch_qmimo.training.variation import Batch, UserBatch, Variation
 
 Item = TypeVar("Item")
+AnyBatch = Batch | UserBatch
 TRAINING, VALIDATION, SPLIT = range(3)
 
 
-class _Batches(Dataset[Batch]):
-    def __init__(self, make: Callable[[int], Batch], length: int) -> None:
+class _Batches(Dataset[AnyBatch]):
+    def __init__(self, make: Callable[[int], AnyBatch], length: int) -> None:
         self.make, self.length = make, length
 
     def __len__(self) -> int:
         return self.length
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> AnyBatch:
         if index >= self.length:
             raise IndexError(index)
         with torch.device("cpu"):
             return self.make(index)
 
 
-class _Loader(DataLoader[Batch]):
+class _Loader(DataLoader[AnyBatch]):
     def __iter__(self) -> Any:
         # torch's samplers draw on the default device, with a generator of the CPU.
         with torch.device("cpu"):
@@ -89,11 +90,11 @@ class ChannelData(LightningDataModule):
             self.noise_power = self.file.noise_power(self._split.mean_gain)
             self.validation_batches = -(-len(self.validation_channels) // self.batch_size)
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def train_dataloader(self) -> DataLoader[AnyBatch]:
         processes = self.trainer.world_size if self.trainer else 1
         return _Loader(_Batches(self._training_batch, self.steps_per_epoch * processes), batch_size=None)
 
-    def val_dataloader(self) -> DataLoader[Batch]:
+    def val_dataloader(self) -> DataLoader[AnyBatch]:
         return _Loader(_Batches(self._validation_batch, self.validation_batches), batch_size=None)
 
     def _generator(self, *key: int) -> torch.Generator:
@@ -101,26 +102,26 @@ class ChannelData(LightningDataModule):
             int(np.random.SeedSequence([self.seed, *key]).generate_state(1)[0])
         )
 
-    def _training_batch(self, index: int) -> Batch:
+    def _training_batch(self, index: int) -> AnyBatch:
         generator = self._generator(TRAINING, self.trainer.current_epoch if self.trainer else 0, index)
         if self.file is None:
             return self._generated(generator)
         return self._from_file(self.file, self._split.draw(self.batch_size, generator), generator)
 
-    def _validation_batch(self, index: int) -> Batch:
+    def _validation_batch(self, index: int) -> AnyBatch:
         generator = self._generator(VALIDATION, index)
         if self.file is None:
             return self._generated(generator)
         return self._from_file(self.file, self.validation_channels.split(self.batch_size)[index], generator)
 
-    def _generated(self, generator: torch.Generator) -> Batch:
+    def _generated(self, generator: torch.Generator) -> AnyBatch:
         scenario = _pick(self.scenarios, generator)
         if self.sizes:
             antennas, users = _pick(self.sizes, generator)
             scenario = replace(scenario, antennas=antennas, users=users)
         return self.variation.apply(*scenario.sample(self.batch_size, generator), generator)
 
-    def _from_file(self, file: FileSource, h: Tensor, generator: torch.Generator) -> Batch:
+    def _from_file(self, file: FileSource, h: Tensor, generator: torch.Generator) -> AnyBatch:
         system = file.system_for(h, generator, self._split.mean_gain)
         return self.variation.apply(h, system, generator)
 

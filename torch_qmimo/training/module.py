@@ -1,5 +1,6 @@
 """The loss, the optimiser and the metrics."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -10,20 +11,37 @@ from torch import Tensor
 from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, check
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import or_one
+from torch_qmimo.model.watts import bits_per_joule
 from torch_qmimo.solvers.gpi import QGPIEEM
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM
 from torch_qmimo.solvers.unrolled.checkpoint import read_controller
+from torch_qmimo.solvers.unrolled.controller import padded
 from torch_qmimo.training.schedule import Schedule, warn_if_cut_short
-from torch_qmimo.training.variation import Batch
+from torch_qmimo.training.variation import Batch, UserBatch
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
-def efficiency_loss(solution: Solution, min_sum_rate: Tensor, floor_penalty: float) -> Tensor:
-    """−log EE, so that weak channels count as much as strong ones, plus the share of the floor missed."""
+def efficiency_loss(
+    solution: Solution,
+    min_sum_rate: Tensor,
+    floor_penalty: float,
+    min_user_rate: Tensor | None = None,
+    user_weights: Tensor | None = None,
+) -> Tensor:
+    """−log EE, so that weak channels count as much as strong ones, plus the shares of the floors missed."""
     missed = (min_sum_rate - solution.sum_rate).clamp_min(0) / or_one(min_sum_rate)
-    return (floor_penalty * missed - or_one(solution.energy_efficiency).log()).mean()
+    if min_user_rate is not None:
+        missed = missed + ((min_user_rate - solution.rates).clamp_min(0) / or_one(min_user_rate)).mean(-1)
+    efficiency = solution.energy_efficiency
+    if user_weights is not None:
+        efficiency = bits_per_joule(solution.rates * user_weights, solution.power)
+    return (floor_penalty * missed - or_one(efficiency).log()).mean()
+
+
+def _goal(batch: Batch | UserBatch) -> dict[str, Any]:
+    return {name: x for name, x in batch._asdict().items() if name not in ("h", "system")}
 
 
 class UnrolledTraining(LightningModule):
@@ -56,6 +74,7 @@ class UnrolledTraining(LightningModule):
         self.layer = UnrolledQGPIEEM(unused, num_layers, activation_checkpointing=activation_checkpointing)
         if start_from is not None:
             self.layer.controller = read_controller(None if start_from == "pretrained" else start_from)
+        self.layer._steady = True
         self.classical = QGPIEEM(unused)
 
     def setup(self, stage: str) -> None:
@@ -67,15 +86,15 @@ class UnrolledTraining(LightningModule):
                 " start one for each device, or give the trainer plugins=LightningEnvironment()"
             )
 
-    def training_step(self, batch: Batch) -> Tensor:
-        solution = self.layer(batch.h, system=batch.system, min_sum_rate=batch.min_sum_rate)
-        loss = efficiency_loss(solution, batch.min_sum_rate, self.floor_penalty)
+    def training_step(self, batch: Batch | UserBatch) -> Tensor:
+        solution = self.layer(batch.h, system=batch.system, **_goal(batch))
+        loss = efficiency_loss(solution, floor_penalty=self.floor_penalty, **_goal(batch))
         self.log("loss", loss, batch_size=len(batch.h))
         return loss
 
-    def validation_step(self, batch: Batch) -> None:
+    def validation_step(self, batch: Batch | UserBatch) -> None:
         solutions = {
-            "val": self.layer(batch.h, system=batch.system, min_sum_rate=batch.min_sum_rate),
+            "val": self.layer(batch.h, system=batch.system, **_goal(batch)),
             "classical": self.classical(batch.h, system=batch.system),
         }
         metrics = {"val_floors_met": solutions["val"].feasible.float().mean()}
@@ -91,8 +110,18 @@ class UnrolledTraining(LightningModule):
 
     def on_train_start(self) -> None:
         self._schedule = Schedule()
+        # Weights that train on have no results of version 1 to keep.
+        self.layer.controller.refers = True
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [x.grad for x in self.parameters() if x.grad is not None]
+        if not torch.stack([x.sum() for x in gradients]).isfinite().all():
+            # One such batch would otherwise end a long run, with every weight at NaN.
+            warnings.warn(
+                "a batch had a gradient that is not finite, and was left out", RuntimeWarning, stacklevel=1
+            )
+            for gradient in gradients:
+                gradient.zero_()
         share = self._schedule.share_of_peak(self.trainer)
         for group in optimizer.param_groups:
             group["lr"] = self.learning_rate * share
@@ -104,7 +133,22 @@ class UnrolledTraining(LightningModule):
         checkpoint["torch_qmimo_version"] = STATE_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (version := checkpoint.get("torch_qmimo_version")) != STATE_VERSION:
+        if (version := checkpoint.get("torch_qmimo_version")) not in range(1, STATE_VERSION + 1):
             raise ValueError(
-                f"the training state has version {version!r}, and this release reads {STATE_VERSION}"
+                f"the training state has version {version!r}, and this release reads 1 to {STATE_VERSION}"
             )
+        if version == 1:
+            self._widen_optimizer_state(checkpoint)
+
+    def _widen_optimizer_state(self, checkpoint: dict[str, Any]) -> None:
+        """Version 1 had fewer and smaller weights. Those migrate as they load, and Adam's moments here."""
+        parameters = list(self.layer.controller.parameters())
+        for optimizer in checkpoint.get("optimizer_states", []):
+            optimizer["param_groups"][0]["params"] = list(range(len(parameters)))
+            for index, state in optimizer["state"].items():
+                for name in ("exp_avg", "exp_avg_sq"):
+                    # A new entry takes the old ones' typical size, so that its first steps are not outsize.
+                    typical = state[name].mean() if name == "exp_avg_sq" else 0.0
+                    state[name] = padded(
+                        state[name], state[name].new_full(parameters[index].shape, float(typical))
+                    )

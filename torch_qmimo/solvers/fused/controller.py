@@ -1,41 +1,53 @@
-"""Mirrors `solvers/unrolled/controller.py`."""
+"""Mirrors the networks of `solvers/unrolled/controller.py`."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.link import user_rates
-from torch_qmimo.solvers.fused.maths import dot, or_one
-from torch_qmimo.solvers.fused.power import rate_slope
-from torch_qmimo.solvers.fused.simd import Matrix, Pointer, compiled, inlined, load, sqrt, store, width
-from torch_qmimo.solvers.fused.workspace import AMPLIFIER, FIXED, Direction, Link, Scratch, new_matrix
+from torch_qmimo.solvers.fused.simd import (
+    Matrix,
+    Pointer,
+    Vector,
+    compiled,
+    inlined,
+    load,
+    maximum,
+    sqrt,
+    store,
+    width,
+    zeros,
+)
+from torch_qmimo.solvers.fused.workspace import new_matrix
 from torch_qmimo.solvers.unrolled.controller import (
-    FEATURE_SPANS,
-    FEATURES,
+    CONTEXT_SCALE,
     HIDDEN,
     KNOB_SPANS,
-    MAX_TIGHTNESS,
+    LOCAL_HIDDEN,
+    LOCAL_SPANS,
     OUTPUT_SCALE,
     OUTPUT_SOFTNESS,
-    OVERLOAD_SHARPNESS,
-    PRESSURE_ONSET,
-    PRESSURE_SHARPNESS,
     RHO_ANNEALING,
-    Features,
     Knobs,
-    Span,
     Weights,
 )
+from torch_qmimo.solvers.unrolled.features import ANTENNA_SPANS, SAMPLE_SPANS, USER_SPANS, SampleFeatures
 
-KNOBS = len(Knobs._fields)
-# For each layer: its hidden bias, its output weights, its output bias.
-LAYER_ROWS = HIDDEN + 2
+ANTENNAS, USERS = range(2)
+KNOBS = len(KNOB_SPANS)
+# One product gives the knobs and, after them, the biases of the antennas' and the users' networks.
+OUTPUTS = KNOBS + 2 * LOCAL_HIDDEN
+# A layer's rows: its hidden bias, its output weights and bias, and two outputs for each local network.
+OUTPUT_ROW, LOCAL_ROW, LAYER_ROWS = 1, HIDDEN + 2, HIDDEN + 6
 
 
 class Controller(NamedTuple):
+    """With the features' spans folded into the weights."""
+
     num_layers: int
-    input_weight: Matrix
+    sample_input: Matrix
+    antenna_input: Matrix
+    user_input: Matrix
     layers: Matrix
     hidden: Pointer
     output: Pointer
@@ -43,95 +55,124 @@ class Controller(NamedTuple):
 
 def controller_words(num_layers: int) -> int:
     """The memory that `new_controller` takes."""
-    return (FEATURES + 16 + num_layers * LAYER_ROWS) * max(HIDDEN, KNOBS)
+    return (64 + num_layers * LAYER_ROWS) * (max(HIDDEN, OUTPUTS) + 24)
+
+
+@inlined
+def _fold(matrix: np.ndarray, spans: Any, out: Matrix) -> None:
+    """The centres' part of the product goes into the row after the last feature's."""
+    for unit in range(matrix.shape[1]):
+        for feature in range(len(spans)):
+            out[feature][unit] = matrix[feature, unit] * spans[feature].width
+            out[len(spans)][unit] += matrix[feature, unit] * spans[feature].centre
 
 
 @compiled
 def new_controller(memory: np.ndarray, real: np.ndarray, weights: Weights) -> Controller:
-    num_layers, columns = len(weights.output_bias), max(HIDDEN, KNOBS)
-    input_weight = new_matrix(memory, real, FEATURES, columns)
+    num_layers, columns, scale = (
+        len(weights.output_bias),
+        max(HIDDEN, OUTPUTS),
+        OUTPUT_SCALE / OUTPUT_SOFTNESS,
+    )
+    sample = new_matrix(memory, real, len(SAMPLE_SPANS) + 1, HIDDEN)
+    antenna, user = (
+        new_matrix(memory, real, len(ANTENNA_SPANS) + 1, LOCAL_HIDDEN),
+        new_matrix(memory, real, len(USER_SPANS) + 1, LOCAL_HIDDEN),
+    )
+    _fold(weights.input_weight, SAMPLE_SPANS, sample)
+    _fold(weights.antenna_input, ANTENNA_SPANS, antenna)
+    _fold(weights.user_input, USER_SPANS, user)
     layers = new_matrix(memory, real, num_layers * LAYER_ROWS, columns)
-    for unit in range(HIDDEN):
-        for feature in range(FEATURES):
-            input_weight[feature][unit] = weights.input_weight[feature, unit]
-        for layer in range(num_layers):
-            layers[layer * LAYER_ROWS][unit] = weights.hidden_bias[layer, unit]
+    for layer in range(num_layers):
+        first = layer * LAYER_ROWS
+        for unit in range(HIDDEN):
+            layers[first][unit] = weights.hidden_bias[layer, unit] + sample[len(SAMPLE_SPANS)][unit]
+            row = layers[first + OUTPUT_ROW + unit]
             for knob in range(KNOBS):
-                weight = weights.shared_weight[unit, knob] + weights.layer_weight[layer, unit, knob]
-                layers[layer * LAYER_ROWS + 1 + unit][knob] = OUTPUT_SCALE * weight
-                layers[layer * LAYER_ROWS + 1 + HIDDEN][knob] = weights.output_bias[layer, knob]
+                row[knob] = scale * (
+                    weights.shared_weight[unit, knob] + weights.layer_weight[layer, unit, knob]
+                )
+            for local in range(2 * LOCAL_HIDDEN):
+                row[KNOBS + local] = CONTEXT_SCALE * weights.context_weight[unit, local]
+        bias = layers[first + OUTPUT_ROW + HIDDEN]
+        for knob in range(KNOBS):
+            bias[knob] = weights.output_bias[layer, knob] / OUTPUT_SOFTNESS
+        for kind in range(2):
+            centres = antenna[len(ANTENNA_SPANS)] if kind == ANTENNAS else user[len(USER_SPANS)]
+            for unit in range(LOCAL_HIDDEN):
+                local = kind * LOCAL_HIDDEN + unit
+                bias[KNOBS + local] = weights.context_bias[layer, local] + centres[unit]
+                for output in range(2):
+                    weight = (
+                        weights.local_shared[kind, unit, output]
+                        + weights.local_layer[layer, kind, unit, output]
+                    )
+                    layers[first + LOCAL_ROW + 2 * kind + output][unit] = scale * weight
     activations = new_matrix(memory, real, 2, columns)
-    return Controller(num_layers, input_weight, layers, activations[0], activations[1])
+    return Controller(num_layers, sample, antenna, user, layers, activations[0], activations[1])
 
 
 @inlined
-def squash(x: float) -> float:
-    return x / math.sqrt(1 + x * x)
+def _squash(x: Vector) -> Vector:
+    return x / sqrt(1 + x * x)
 
 
 @inlined
-def spanned(x: float, span: Span) -> float:
-    return span.centre + span.width * x
+def _knob(outputs: Pointer, index: int) -> float:
+    return KNOB_SPANS[index].centre + KNOB_SPANS[index].width * outputs[index]
 
 
 @compiled
-def choose_knobs(
-    controller: Controller,
-    layer: int,
-    link: Link,
-    work: Scratch,
-    direction: Direction,
-    tau: float,
-    circuit: float,
-    floor: float,
-) -> Knobs:
-    rates, amplifier = work.per_user[0], link.watts[AMPLIFIER]
-    rate = user_rates(link, direction, tau, rates)
-    power = circuit + amplifier * tau
-    efficiency = rate / or_one(power)
-    slope = rate_slope(link, direction, tau)
-    marginal_efficiency = slope / amplifier
-    typical_rate = dot(rates, rates, link.users) / or_one(rate)
-    typical_row = or_one(dot(direction.rows, direction.rows, link.antennas))
-    tightness = (
-        floor / max(user_rates(link, direction, 1.0, rates), floor / MAX_TIGHTNESS) if floor > 0 else 0.0
+def choose_knobs(controller: Controller, layer: int, features: SampleFeatures) -> Knobs:
+    """Those for the users' floors are left at 0. The local networks' biases stay in `controller.output`."""
+    layers, hidden, output, first = (
+        controller.layers,
+        controller.hidden,
+        controller.output,
+        layer * LAYER_ROWS,
     )
-    pressure = squash(PRESSURE_SHARPNESS * (tightness - PRESSURE_ONSET))
-    features = Features(
-        amplifier_share=amplifier * tau / power,
-        fixed_share=link.watts[FIXED] / power,
-        log_typical_rate=math.log1p(typical_rate),
-        log_users_served=math.log(or_one(rate / or_one(typical_rate))),
-        log_antennas_used=-math.log(typical_row),
-        marginal_share=marginal_efficiency / or_one(marginal_efficiency + efficiency),
-        rate_elasticity=slope * tau / or_one(rate),
-        tightness=tightness,
-        pressure=pressure,
-        overload=squash(OVERLOAD_SHARPNESS * (tightness - 1)),
-        log_antennas=math.log(link.antennas),
-        log_users=math.log(link.users),
-    )
-    _, input_weight, layers, hidden, x = controller
-    first = layer * LAYER_ROWS
     for i in range(0, HIDDEN, width(hidden)):
         total = load(layers[first], i)
-        for feature in range(FEATURES):
-            total += spanned(features[feature], FEATURE_SPANS[feature]) * load(input_weight[feature], i)
-        store(hidden, i, total / sqrt(1 + total * total))
-    for i in range(0, KNOBS, width(x)):
-        total = load(layers[first + 1 + HIDDEN], i)
-        for unit in range(HIDDEN):
-            total += hidden[unit] * load(layers[first + 1 + unit], i)
-        store(x, i, total / sqrt(OUTPUT_SOFTNESS**2 + total * total))
-    mu = min(efficiency, marginal_efficiency) * (1 - pressure) / 2
+        for feature in range(len(features)):
+            total += features[feature] * load(controller.sample_input[feature], i)
+        store(hidden, i, _squash(total))
+    for i in range(0, OUTPUTS, width(output)):
+        even, odd = load(layers[first + OUTPUT_ROW + HIDDEN], i), zeros(output)
+        for unit in range(0, HIDDEN, 2):
+            even += hidden[unit] * load(layers[first + OUTPUT_ROW + unit], i)
+            odd += hidden[unit + 1] * load(layers[first + OUTPUT_ROW + unit + 1], i)
+        store(output, i, even + odd)
+    for i in range(0, KNOBS, width(output)):
+        store(hidden, i, _squash(load(output, i)))
     return Knobs(
-        rho=typical_row
-        * math.exp(spanned(x[0], KNOB_SPANS.rho) - RHO_ANNEALING * layer / controller.num_layers),
-        mu=mu * math.exp(spanned(x[1], KNOB_SPANS.mu)),
-        damping=math.exp(spanned(x[2], KNOB_SPANS.damping)),
-        tau_gain=math.exp(spanned(x[3], KNOB_SPANS.tau_gain)),
-        antenna_boost=spanned(x[4], KNOB_SPANS.antenna_boost),
-        user_boost=spanned(x[5], KNOB_SPANS.user_boost),
-        threshold=math.exp(spanned(x[6], KNOB_SPANS.threshold)),
-        tau_step=spanned(x[7], KNOB_SPANS.tau_step),
+        rho=math.exp(_knob(hidden, 0) - RHO_ANNEALING * layer / controller.num_layers),
+        mu=math.exp(_knob(hidden, 1)),
+        damping=math.exp(_knob(hidden, 2)),
+        tau_gain=math.exp(_knob(hidden, 3)),
+        antenna_boost=_knob(hidden, 4),
+        user_boost=_knob(hidden, 5),
+        threshold=math.exp(_knob(hidden, 6)),
+        tau_step=_knob(hidden, 7),
+        floor_step=0.0,
+        floor_trust=0.0,
+        floor_boost=0.0,
+        floor_lead=0.0,
     )
+
+
+@inlined
+def adjust(controller: Controller, layer: int, kind: int, features: Any) -> tuple[Vector, Vector]:
+    """For one vector of antennas or users."""
+    weights = controller.antenna_input if kind == ANTENNAS else controller.user_input
+    row = layer * LAYER_ROWS + LOCAL_ROW + 2 * kind
+    first = second = zeros(controller.output)
+    for unit in range(LOCAL_HIDDEN):
+        total = zeros(controller.output) + controller.output[KNOBS + kind * LOCAL_HIDDEN + unit]
+        for feature in range(len(features)):
+            total += features[feature] * weights[feature][unit]
+        total = maximum(0, total)
+        first, second = (
+            first + total * controller.layers[row][unit],
+            second + total * controller.layers[row + 1][unit],
+        )
+    return LOCAL_SPANS[0].width * _squash(first), LOCAL_SPANS[1].width * _squash(second)

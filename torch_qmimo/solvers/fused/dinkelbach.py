@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.direction import antenna_penalty, direction_step, start_from_rzf
+from torch_qmimo.solvers.fused.direction import (
+    antenna_penalty,
+    direction_step,
+    equalise_users,
+    regularised_beams,
+)
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.link import (
     Inputs,
@@ -43,7 +48,8 @@ from torch_qmimo.solvers.gpi.dinkelbach import Options
 @compiled
 def begin(link: Link, work: Scratch, from_rzf: bool, out: Direction) -> None:
     if from_rzf:
-        start_from_rzf(link, work, 1.0, out)
+        regularised_beams(link, work, 1.0, out)
+        equalise_users(link, work, out)
         return
     for k in range(link.users):
         scale(link.channel[k], 1.0, link.antennas, out.v[k])
@@ -75,8 +81,8 @@ def optimise_direction(
 ) -> tuple[Direction, Direction, int, bool]:
     """Returns the result, the direction that is now spare, the steps taken, and whether they settled."""
     for step in range(limit):
-        antenna_penalty(link, old.rows, mu, rho, work.weights)
-        direction_step(link, work, old, tau, work.weights, 1.0, spare)
+        antenna_penalty(link, old.rows, mu, rho, work.ones, work.weights)
+        direction_step(link, work, old, tau, work.weights, 1.0, link.is_user, spare)
         receive(link, work, spare)
         old, spare = spare, old
         if squared_distance(link, old.v, spare.v) <= tolerance**2:

@@ -4,7 +4,7 @@ import math
 
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.link import transmit, unit_columns, unit_norm
-from torch_qmimo.solvers.fused.maths import dot, fill, invert, matmul, scale, scale_columns
+from torch_qmimo.solvers.fused.maths import abs2, column_dots, dot, fill, invert, matmul, scale, scale_columns
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
     Vector,
@@ -21,6 +21,10 @@ from torch_qmimo.solvers.fused.simd import (
 )
 from torch_qmimo.solvers.fused.workspace import Direction, Link, Scratch
 from torch_qmimo.solvers.steps.woodbury import LOADING, MAX_LOADING_EFFECT
+
+# Where `solve_step` finds its terms, in the scratch rows for antennas and for users.
+KEEP = 0
+FOREIGN_LOAD, OWN_LOAD, ADC_LOAD, LOADS = range(4)
 
 
 @inlined
@@ -55,86 +59,126 @@ def noise_weights(link: Link, loads: Pointer, out: Pointer) -> None:
 
 
 @compiled
-def start_from_rzf(link: Link, work: Scratch, tau: float, out: Direction) -> None:
-    """The direction of `equal_share_beams`."""
+def regularised_beams(link: Link, work: Scratch, tau: float, out: Direction) -> None:
+    """With `equalise_users`, this is `regularised_start` for users that share `tau` equally."""
     loads = work.per_user[0]
     fill(loads, link.users, tau / link.users)
     fill(work.ridge, link.users, link.users / tau)
     noise_weights(link, loads, work.weights)
     woodbury(link, work)
     matmul(work.inverse, work.whitened, link.users, link.users, link.antennas, out.v, False)
+
+
+@compiled
+def equalise_users(link: Link, work: Scratch, out: Direction) -> None:
     unit_columns(link, out)
     unit_norm(link, out)
     transmit(link, work, out)
 
 
 @compiled
-def antenna_penalty(link: Link, rows: Pointer, mu: float, rho: float, out: Pointer) -> None:
+def antenna_penalty(link: Link, rows: Pointer, mu: float, rho: float, gain: Pointer, out: Pointer) -> None:
     weight = mu * LN2 / math.log1p(1 / rho)
     shared = zeros(rows)
     for n in range(0, link.antennas, width(rows)):
         knee = load(link.dac_gain, n) * rho
         own = weight * load(link.antenna_power, n) / (knee + load(rows, n))
         shared += own * knee
-        store(out, n, own)
+        store(out, n, own * load(gain, n))
     for n in range(0, link.antennas, width(rows)):
         store(out, n, load(out, n) + lane_sum(shared))
 
 
 @compiled
 def direction_step(
-    link: Link, work: Scratch, old: Direction, tau: float, penalty: Pointer, damping: float, new: Direction
+    link: Link,
+    work: Scratch,
+    old: Direction,
+    tau: float,
+    penalty: Pointer,
+    damping: float,
+    user_weights: Pointer,
+    new: Direction,
 ) -> None:
     """Writes `new.v`, its rows and its streams. `penalty` may be `work.weights`."""
-    users, antennas = link.users, link.antennas
-    common, loads, inverse_total, own_share = (
-        work.per_user[0],
-        work.per_user[1],
-        work.per_user[2],
-        work.per_user[3],
-    )
-    ridge, pull, shared, inverse, keep = work.ridge, work.pull, work.shared, work.inverse, work.per_antenna[0]
+    users, common, loads = link.users, work.per_user[FOREIGN_LOAD], work.per_user[LOADS]
     noise = 1 / tau
-    for k in range(0, users, width(ridge)):
+    for k in range(0, users, width(loads)):
         signal, interference = load(old.signal, k), load(old.leakage, k) + noise
-        reciprocal = 1 / (interference + signal)
-        weight = (signal / interference + damping) * reciprocal
-        store(inverse_total, k, reciprocal)
-        store(common, k, damping * reciprocal)
+        own_load = load(user_weights, k) / (interference + signal)
+        weight = (signal / interference + damping) * own_load
+        store(work.per_user[OWN_LOAD], k, own_load)
+        store(common, k, damping * own_load)
         store(loads, k, weight)
-        store(ridge, k, 1 / weight)
-        store(own_share, k, load(link.adc_distortion, k) / interference)
+        store(work.ridge, k, 1 / (weight + (1 - load(link.is_user, k))))
+        store(work.per_user[ADC_LOAD], k, load(link.adc_distortion, k) * load(user_weights, k) / interference)
     load_noise, common_noise = (
         noise * dot(loads, link.is_user, users),
         noise * dot(common, link.is_user, users),
     )
-    for n in range(0, antennas, width(keep)):
-        weights = 1 / (weighted_distortion(link, loads, n) + load_noise + load(penalty, n))
+    for n in range(0, link.antennas, width(loads)):
+        cost = weighted_distortion(link, loads, n) + load_noise
+        weights = 1 / (cost + load(penalty, n))
+        store(work.cost, n, cost)
         store(work.weights, n, weights)
-        store(keep, n, (weighted_distortion(link, common, n) + common_noise) * weights)
-    scale_columns(old.v, keep, users, antennas, new.v)
+        store(work.per_antenna[KEEP], n, (weighted_distortion(link, common, n) + common_noise) * weights)
+    solve_step(link, work, old, True, new)
+    # The new streams follow from the Gram matrix, which saves a product over the antennas.
+    matmul(work.shared, work.gram, users, users, users, new.streams, True)
+    shrink = unit_norm(link, new)
+    for stream in range(users):
+        scale(new.streams[stream], shrink, users, new.streams[stream])
+
+
+@compiled
+def solve_step(link: Link, work: Scratch, old: Direction, own_blocks: bool, new: Direction) -> None:
+    """Writes `new.v`, with the kept part's streams in `new.streams` and the rest in `work.shared`."""
+    users, antennas = link.users, link.antennas
+    ridge, pull, shared, inverse = work.ridge, work.pull, work.shared, work.inverse
+    foreign_load, own_load, adc_load = (
+        work.per_user[FOREIGN_LOAD],
+        work.per_user[OWN_LOAD],
+        work.per_user[ADC_LOAD],
+    )
+    scale_columns(old.v, work.per_antenna[KEEP], users, antennas, new.v)
     matmul(new.v, link.gain, users, antennas, users, new.streams, False)
     woodbury(link, work)
     for stream in range(users):
         for k in range(0, users, width(pull[0])):
             is_own = load(work.identity[stream], k)
             is_own += times_i(is_own)
-            factor = (is_own + (1 - is_own) * damping) * load_twice(inverse_total, k) * load_twice(ridge, k)
+            factor = (
+                is_own * load_twice(own_load, k) + (1 - is_own) * load_twice(foreign_load, k)
+            ) * load_twice(ridge, k)
             store(pull[stream], k, load(old.streams[stream], k) * factor - load(new.streams[stream], k))
     matmul(pull, inverse, users, users, users, shared, False)
-    for stream in range(users):
-        share = own_share[stream] * ridge[stream]
-        removed = (1 - share) * ridge[stream]
-        gain = removed / (share + removed * inverse[stream][stream].real)
+    for stream in range(users if own_blocks else 0):
+        removed = 1 - adc_load[stream] * ridge[stream]
+        factor = removed / (adc_load[stream] + removed * inverse[stream][stream].real)
         received, through = old.streams[stream][stream], shared[stream][stream]
-        real = gain * (received.real * inverse_total[stream] - through.real)
-        imag = gain * (received.imag * inverse_total[stream] - through.imag)
+        real, imag = (
+            received.real * own_load[stream] - through.real,
+            received.imag * own_load[stream] - through.imag,
+        )
+        work.residual[stream] = complex(real, imag)
         for k in range(0, users, width(pull[0])):
-            column = load(inverse[stream], k)
+            column = load(inverse[stream], k) * factor
             store(shared[stream], k, load(shared[stream], k) + real * column + imag * times_i(column))
     matmul(shared, work.whitened, users, users, antennas, new.v, True)
-    # The new streams follow from the Gram matrix, which saves a product over the antennas.
-    matmul(shared, work.gram, users, users, users, new.streams, True)
-    shrink = unit_norm(link, new)
-    for stream in range(users):
-        scale(new.streams[stream], shrink, users, new.streams[stream])
+
+
+@compiled
+def probe(link: Link, work: Scratch) -> None:
+    """`work.leverage` and `work.overlap`, after `woodbury`. It uses up `work.whitened`."""
+    users, reciprocals = link.users, work.loading
+    matmul(work.inverse, link.channel, users, users, link.antennas, work.whitened, False)
+    column_dots(work.whitened, link.channel, users, link.antennas, work.leverage)
+    for n in range(0, link.antennas, width(work.leverage)):
+        store(work.leverage, n, load(work.leverage, n) * load(work.weights, n))
+    for k in range(users):
+        reciprocals[k] = 1 / math.sqrt(work.inverse[k][k].real)
+    for j in range(users):
+        for k in range(0, users, width(work.pull[0])):
+            store(work.pull[0], k, load(work.inverse[j], k) * (load_twice(reciprocals, k) * reciprocals[j]))
+        for k in range(0, users, width(reciprocals)):
+            store(work.overlap[j], k, abs2(work.pull[0], k) * (1 - abs2(work.identity[j], k)))

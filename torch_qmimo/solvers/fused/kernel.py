@@ -1,7 +1,11 @@
 """Compiling a kernel once, keeping it on disk, and running it over a batch on torch's thread count."""
 
 import hashlib
+import inspect
 import logging
+import pickle
+import sys
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +17,9 @@ import numpy as np
 import torch
 from numba.core import event
 
+from torch_qmimo.progress import leave_out_of_estimates
 from torch_qmimo.solvers.backend import KernelFailure
+from torch_qmimo.solvers.fused.simd import OPTIONS
 from torch_qmimo.solvers.fused.workspace import new_memory
 
 logger = logging.getLogger("torch_qmimo")
@@ -25,27 +31,38 @@ PIECES_PER_THREAD = 8
 MAX_WORK_PER_PIECE = 2**21
 
 
-def _source_digest() -> str:
-    package = Path(__file__).parents[2]
-    sources = sorted(path for folder in ("model", "solvers") for path in (package / folder).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
-SOURCE_DIGEST = _source_digest()
+def _digest(function: Callable[..., None]) -> str:
+    """Of the modules that a kernel's code lies in, and of the constants that they take from elsewhere."""
+    parts, seen, waiting = [], set(), [function.__module__, f"{__package__}.simd"]
+    while waiting:
+        if (name := waiting.pop()) in seen:
+            continue
+        seen.add(name)
+        parts.append(Path(inspect.getfile(sys.modules[name])).read_text("utf-8"))
+        for key, value in vars(sys.modules[name]).items():
+            if hasattr(value, "py_func"):
+                waiting.append(value.py_func.__module__)
+            elif isinstance(value, int | float | tuple) or hasattr(value, "_fields"):
+                parts.append(repr((key, vars(value)["_fields"] if isinstance(value, type) else value)))
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:12]
 
 
 class _Announcer(event.Listener):
     def __init__(self, dispatcher: Any, title: str) -> None:
-        self.dispatcher, self.title = dispatcher, title
+        self.dispatcher, self.title, self.started = dispatcher, title, 0.0
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self.dispatcher:
+            self.started = time.monotonic()
             logger.warning(
-                "torch_qmimo: compiling the fused CPU kernel for %s; later runs reuse it", self.title
+                "torch_qmimo: compiling the fused CPU kernel for %s, which can take up to half a minute; "
+                "later runs reuse it, and `qmimo compile` does it ahead",
+                self.title,
             )
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if ended.data["dispatcher"] is self.dispatcher:
+            leave_out_of_estimates(time.monotonic() - self.started)
 
 
 class Kernel:
@@ -54,29 +71,37 @@ class Kernel:
     def __init__(self, function: Callable[..., None], title: str) -> None:
         self.title = title
         # Numba names a cache entry after the function, and would miss a change to what it calls.
-        function.__qualname__ += f"_{SOURCE_DIGEST}"
-        self.dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+        function.__qualname__ += f"_{_digest(function)}"
+        self.dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
         try:
             self.dispatcher.enable_caching()
         except RuntimeError:
             logger.warning("torch_qmimo: nowhere to keep the kernel for %s; set NUMBA_CACHE_DIR", title)
         event.register("numba:compile", _Announcer(self.dispatcher, title))
 
+    def run(self, *arguments: Any) -> None:
+        try:
+            try:
+                self.dispatcher(*arguments)
+            except (EOFError, pickle.UnpicklingError):
+                # A cache file was cut short. This empties the kernel's cache, so that it compiles anew.
+                self.dispatcher.recompile()
+                self.dispatcher(*arguments)
+        except MemoryError:
+            raise
+        except Exception as error:
+            # The kernels raise nothing themselves, so this comes from the compiler or its cache.
+            raise KernelFailure(
+                f"the kernel for {self.title} could not be compiled, stored or loaded; clear or move "
+                f"Numba's cache with NUMBA_CACHE_DIR ({type(error).__name__}: {error})"
+            ) from error
+
     def __call__(self, h: np.ndarray, *arguments: Any, extra_words: int = 0) -> None:
-        samples, users, antennas = h.shape
+        """Runs over all samples of `h [B, ..., K, N]`, each thread with a workspace for that size."""
+        samples, (users, antennas) = len(h), h.shape[-2:]
 
         def run(first: int, stop: int) -> None:
-            memory = new_memory(users, antennas, extra_words)
-            try:
-                self.dispatcher(memory, first, stop, *arguments)
-            except MemoryError:
-                raise
-            except Exception as error:
-                # The kernels raise nothing themselves, so this comes from the compiler or its cache.
-                raise KernelFailure(
-                    f"the kernel for {self.title} could not be compiled, stored or loaded; clear or move "
-                    f"Numba's cache with NUMBA_CACHE_DIR ({type(error).__name__}: {error})"
-                ) from error
+            self.run(new_memory(users, antennas, extra_words), first, stop, *arguments)
 
         threads = max(1, min(torch.get_num_threads(), samples, h.size // MIN_ENTRIES_PER_THREAD))
         if threads == 1 and h.size * users <= MAX_WORK_PER_PIECE:

@@ -8,7 +8,19 @@ import numpy as np
 from torch_qmimo.model.distortion import IDEAL_BITS
 from torch_qmimo.model.goal import FLOOR_TOLERANCE
 from torch_qmimo.model.rates import LN2
-from torch_qmimo.solvers.fused.maths import abs2, dot, log1p, matmul, or_one, scale, scale_columns, total
+from torch_qmimo.solvers.fused.maths import (
+    ROW_BLOCK,
+    abs2,
+    conjugate,
+    dot,
+    log1p,
+    matmul,
+    or_one,
+    read,
+    scale,
+    scale_columns,
+    total,
+)
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
     compiled,
@@ -99,11 +111,32 @@ def load_link(link: Link, work: Scratch, inputs: Inputs, sample: int, quantized:
     transpose_channel(link)
 
 
+@compiled
+def load_channel(link: Link, gain: np.ndarray, index: int) -> None:
+    read(gain, index, link.channel)
+    conjugate(link.channel, link.users, link.antennas)
+
+
+@compiled
+def load_gain(link: Link, gain: np.ndarray, index: int) -> None:
+    load_channel(link, gain, index)
+    transpose_channel(link)
+
+
 @inlined
 def transpose_channel(link: Link) -> None:
-    for n in range(link.antennas):
-        for k in range(link.users):
-            link.gain[n][k] = link.channel[k][n].conjugate()
+    for k in range(0, link.users, ROW_BLOCK):
+        # Whole blocks, of which the padding is zero, keep the innermost loop free of tests.
+        first, second, third, fourth = (
+            link.channel[k],
+            link.channel[k + 1],
+            link.channel[k + 2],
+            link.channel[k + 3],
+        )
+        for n in range(link.antennas):
+            row = link.gain[n]
+            row[k], row[k + 1], row[k + 2], row[k + 3] = first[n], second[n], third[n], fourth[n]
+    conjugate(link.gain, link.antennas, link.users)
 
 
 @compiled
@@ -141,18 +174,24 @@ def transmit(link: Link, work: Scratch, direction: Direction) -> None:
 
 
 @compiled
-def receive(link: Link, work: Scratch, direction: Direction) -> None:
-    _, streams, rows, signal, leakage = direction
-    for k in range(link.users):
-        leakage[k] = dot(link.distortion[k], rows, link.antennas)
-    for k in range(0, link.users, width(signal)):
-        own = others = zeros(signal)
+def split_streams(link: Link, work: Scratch, direction: Direction) -> None:
+    """Each user's power from its own stream into `signal`, and from the others into `leakage`."""
+    for k in range(0, link.users, width(direction.signal)):
+        own = others = zeros(direction.signal)
         for stream in range(link.users):
-            power, is_own = abs2(streams[stream], k), abs2(work.identity[stream], k)
+            power, is_own = abs2(direction.streams[stream], k), abs2(work.identity[stream], k)
             own, others = own + power * is_own, others + power * (1 - is_own)
-        distortion = load(link.adc_distortion, k)
-        store(signal, k, (1 - distortion) * own)
-        store(leakage, k, others + distortion * own + load(leakage, k))
+        store(direction.signal, k, own)
+        store(direction.leakage, k, others)
+
+
+@compiled
+def receive(link: Link, work: Scratch, direction: Direction) -> None:
+    _, _, rows, signal, leakage = direction
+    split_streams(link, work, direction)
+    for k in range(link.users):
+        leakage[k] += dot(link.distortion[k], rows, link.antennas) + link.adc_distortion[k] * signal[k]
+        signal[k] *= 1 - link.adc_distortion[k]
 
 
 @compiled

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.simd import (
     Matrix,
@@ -13,9 +15,11 @@ from torch_qmimo.solvers.fused.simd import (
     exponent,
     inlined,
     lane_max,
+    lane_numbers,
     lane_sum,
     load,
     load_twice,
+    matrix_at,
     nearest,
     power_of_two,
     store,
@@ -47,13 +51,26 @@ def log1p(x: Vector) -> Vector:
 
 
 @inlined
-def exp(x: Vector) -> Vector:
+def _exp_parts(x: Vector) -> tuple[Vector, Vector]:
+    """eˣ is the first, a power of two, times 1 plus the second."""
     power = nearest(x * (1 / LN2))
     rest = x - power * LN2
     series = 0 * x + 1
-    for term in range(7 if epsilon(x) > 1e-10 else 13, 0, -1):
+    for term in range(7 if epsilon(x) > 1e-10 else 13, 1, -1):
         series = series * (rest * (1 / term)) + 1
-    return series * power_of_two(power)
+    return power_of_two(power), series * rest
+
+
+@inlined
+def exp(x: Vector) -> Vector:
+    whole, rest = _exp_parts(x)
+    return whole + whole * rest
+
+
+@inlined
+def expm1(x: Vector) -> Vector:
+    whole, rest = _exp_parts(x)
+    return (whole - 1) + whole * rest
 
 
 @inlined
@@ -156,3 +173,70 @@ def invert(matrix: Matrix, identity: Matrix, size: int) -> None:
                     load(matrix[row], i) * others - factor.real * scaled - factor.imag * turned,
                 )
             store(matrix[pivot], i, scaled)
+
+
+@compiled
+def adjoint(source: Matrix, size: int, out: Matrix) -> None:
+    for row in range(size):
+        for column in range(size):
+            out[row][column] = source[column][row].conjugate()
+
+
+@inlined
+def conjugate(matrix: Matrix, rows: int, columns: int) -> None:
+    lanes = lane_numbers(matrix[0])
+    signs = 1 - 4 * (lanes * 0.5 - nearest(lanes * 0.5 - 0.25))
+    for row in range(rows):
+        for i in range(0, columns, width(matrix[0])):
+            store(matrix[row], i, load(matrix[row], i) * signs)
+
+
+@compiled
+def column_dots(first: Matrix, second: Matrix, rows: int, columns: int, out: Pointer) -> None:
+    """The real inner product of each pair of complex columns."""
+    half = width(first[0])
+    for i in range(0, columns, width(out)):
+        low = high = zeros(out)
+        for row in range(rows):
+            low += load(first[row], i) * load(second[row], i)
+            high += load(first[row], i + half) * load(second[row], i + half)
+        store(out, i, add_pairs(low, high))
+
+
+@inlined
+def copy(source: Pointer, count: int, out: Pointer) -> None:
+    """Touches nothing past `count`, so either side may be an array without padding."""
+    whole = count - count % width(source)
+    for i in range(0, whole, width(source)):
+        store(out, i, load(source, i))
+    for i in range(whole, count):
+        out[i] = source[i]
+
+
+@inlined
+def rows_of(array: np.ndarray) -> Matrix:
+    """A contiguous array's rows, with all its leading axes as one."""
+    return matrix_at(np.intp(array.ctypes.data), array.shape[-1], array)
+
+
+@inlined
+def read_row(source: np.ndarray, index: int, out: Pointer) -> None:
+    copy(rows_of(source)[index], source.shape[-1], out)
+
+
+@inlined
+def write_row(source: Pointer, out: np.ndarray, index: int) -> None:
+    copy(source, out.shape[-1], rows_of(out)[index])
+
+
+@inlined
+def read(source: np.ndarray, index: int, out: Matrix) -> None:
+    """Matrix number `index` of a contiguous array."""
+    for row in range(source.shape[-2]):
+        read_row(source, index * source.shape[-2] + row, out[row])
+
+
+@inlined
+def write(source: Matrix, out: np.ndarray, index: int) -> None:
+    for row in range(out.shape[-2]):
+        write_row(source[row], out, index * out.shape[-2] + row)

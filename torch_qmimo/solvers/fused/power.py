@@ -15,6 +15,7 @@ from torch_qmimo.solvers.fused.simd import (
     maximum,
     minimum,
     power_of_two,
+    select,
     sqrt,
     width,
     zeros,
@@ -82,8 +83,13 @@ def efficient_power_step(
 
 
 @inlined
-def water_fill(signal: Vector, leakage: Vector, price: float) -> Vector:
-    surplus = maximum(signal * (1 / or_one(price)) - 1, 0)
+def floor_score(rate: float, watts: float, floor: float) -> float:
+    return rate / or_one(watts) if rate >= floor else rate / floor - 1
+
+
+@inlined
+def water_fill(signal: Vector, leakage: Vector, price: Vector) -> Vector:
+    surplus = maximum(signal / select(price, price, 0 * price + 1) - 1, 0)
     inverse = 1 / maximum(signal + 2 * leakage, TINY)
     return (
         2

@@ -23,8 +23,10 @@ Matrix: TypeAlias = Any
 VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 INT32 = ir.IntType(32)
 
-compiled = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+# Nothing here allocates, and counting references to arrays would take longer than the arithmetic.
+OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+compiled = njit(no_cpython_wrapper=True, **OPTIONS)
+inlined = njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
 
 
 class VectorType(types.Type):
@@ -231,6 +233,15 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
 
 lane_sum = _reduction(lambda builder, a, b: builder.fadd(a, b))
 lane_max = _reduction(_larger)
+
+
+@intrinsic
+def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen` in the lanes where `condition` is positive."""
+    return _emits(
+        chosen(condition, chosen, otherwise),
+        lambda builder, x, a, b: builder.select(builder.fcmp_ordered(">", x, x.type(None)), a, b),
+    )
 
 
 @intrinsic

@@ -1,101 +1,186 @@
-"""Mirrors the two O(NK²) functions of `solvers/steps/uplink.py`, which are most of `MaxEE`'s time."""
+"""Mirrors the O(NK²) functions of `solvers/steps/uplink.py`, for a narrow band."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.direction import noise_weights, woodbury
 from torch_qmimo.solvers.fused.kernel import kernel
-from torch_qmimo.solvers.fused.link import transpose_channel, unit_columns
-from torch_qmimo.solvers.fused.maths import abs2, dot, log1p, matmul, scale
+from torch_qmimo.solvers.fused.link import load_gain
+from torch_qmimo.solvers.fused.maths import (
+    abs2,
+    column_dots,
+    fill,
+    log1p,
+    matmul,
+    or_one,
+    read,
+    read_row,
+    scale,
+    write,
+    write_row,
+)
 from torch_qmimo.solvers.fused.simd import (
-    add_pairs,
+    Matrix,
+    Pointer,
     compiled,
     epsilon,
+    lane_numbers,
+    lane_sum,
     load,
     maximum,
+    select,
     store,
     width,
     zeros,
 )
-from torch_qmimo.solvers.fused.workspace import Link, Scratch, new_direction, new_link, new_scratch
+from torch_qmimo.solvers.fused.workspace import (
+    Direction,
+    Link,
+    Scratch,
+    new_direction,
+    new_link,
+    new_matrix,
+    new_scratch,
+)
 
-# gain, distortion, adc_distortion, active, loads
-Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+class UplinkInputs(NamedTuple):
+    gain: np.ndarray
+    distortion: np.ndarray  # with the channel error
+    adc_distortion: np.ndarray
+    active: np.ndarray
+    loads: np.ndarray
+
+
+class Coupling(NamedTuple):
+    signal: Pointer
+    leakage: Matrix  # [beam, user]
+    distortion: Matrix  # [N, K]: the link's, transposed
 
 
 @compiled
-def factorise(link: Link, work: Scratch, arrays: Arrays, sample: int) -> None:
-    """Loads a sample and inverts its system. The unmasked weights stay in `work.per_antenna[0]`."""
-    gain, distortion, adc_distortion, active, loads = arrays
-    for k in range(link.users):
-        link.adc_distortion[k] = adc_distortion[sample, k]
-        work.per_user[0][k], work.ridge[k] = loads[sample, k], 1 / loads[sample, k]
-        for n in range(link.antennas):
-            link.channel[k][n] = gain[sample, k, n].conjugate()
-            link.distortion[k][n] = distortion[sample, k, n]
-    transpose_channel(link)
-    weights, on = work.per_antenna[0], work.on
-    noise_weights(link, work.per_user[0], weights)
-    for n in range(link.antennas):
-        on[n] = 1.0 if active[sample, n] else 0.0
-        work.weights[n] = weights[n] * on[n]
+def new_coupling(memory: np.ndarray, inputs: UplinkInputs) -> Coupling:
+    _, users, antennas = inputs.gain.shape
+    real = inputs.loads
+    return Coupling(
+        new_matrix(memory, real, 1, users)[0],
+        new_matrix(memory, real, users, users),
+        new_matrix(memory, real, antennas, users),
+    )
+
+
+@compiled
+def load_active(whole: Link, coupling: Coupling, inputs: UplinkInputs, sample: int) -> Link:
+    """The link of the antennas that are on, in the memory of `whole`."""
+    count = 0
+    for k in range(whole.users):
+        fill(whole.channel[k], whole.antennas, 0.0)
+        fill(whole.distortion[k], whole.antennas, 0.0)
+    for n in range(whole.antennas):
+        if inputs.active[sample, n]:
+            for k in range(whole.users):
+                whole.gain[count][k] = gain = inputs.gain[sample, k, n]
+                whole.channel[k][count] = gain.conjugate()
+                whole.distortion[k][count] = coupling.distortion[count][k] = inputs.distortion[sample, k, n]
+            count += 1
+    read_row(inputs.adc_distortion, sample, whole.adc_distortion)
+    return Link(whole.users, count, *whole[2:])
+
+
+@compiled
+def _factorise(link: Link, work: Scratch, loads: Pointer) -> None:
+    """With `work.weights` in place."""
+    for k in range(0, link.users, width(loads)):
+        store(work.ridge, k, 1 / (load(loads, k) + (1 - load(link.is_user, k))))
     woodbury(link, work)
 
 
-@kernel("MaxEE's beams")
+@compiled
+def couple(link: Link, work: Scratch, loads: Pointer, beams: Direction, out: Coupling) -> None:
+    users, powers = link.users, beams.rows
+    noise_weights(link, loads, work.weights)
+    _factorise(link, work, loads)
+    for k in range(users):
+        scale(work.inverse[k], work.ridge[k], users, work.inverse[k])
+    matmul(work.inverse, work.whitened, users, users, link.antennas, beams.v, False)
+    matmul(work.inverse, work.gram, users, users, users, beams.streams, False)
+    for beam in range(users):
+        length = zeros(powers)
+        for n in range(0, link.antennas, width(powers)):
+            power = abs2(beams.v[beam], n)
+            if n + width(powers) // 2 >= link.antennas:
+                # The second half of this vector may be left from a larger set.
+                power = select(link.antennas - n - lane_numbers(powers), power, zeros(powers))
+            store(powers, n, power)
+            length += power
+        share = 1 / or_one(lane_sum(length))
+        for k in range(0, users, width(powers)):
+            even = abs2(beams.streams[beam], k) * (
+                1 - abs2(work.identity[beam], k) * (1 - load(link.adc_distortion, k))
+            )
+            odd = zeros(powers)
+            for n in range(0, link.antennas, 2):
+                even += powers[n] * load(out.distortion[n], k)
+                odd += powers[n + 1] * load(out.distortion[n + 1], k)
+            store(out.leakage[beam], k, (even + odd) * share)
+        own = beams.streams[beam][beam]
+        out.signal[beam] = (1 - link.adc_distortion[beam]) * (own.real**2 + own.imag**2) * share
+
+
+@kernel("the search's beams")
 def mmse_coupling(
-    memory: np.ndarray, first: int, stop: int, arrays: Arrays, signal: np.ndarray, leakage: np.ndarray
+    memory: np.ndarray, first: int, stop: int, inputs: UplinkInputs, signal: np.ndarray, leakage: np.ndarray
 ) -> None:
-    gain = arrays[0]
-    link, work = new_link(memory, gain, signal), new_scratch(memory, gain, signal)
-    beams, users, powers = new_direction(memory, gain, signal), link.users, work.per_antenna[2]
-    for sample in range(first, stop):
-        factorise(link, work, arrays, sample)
-        for k in range(users):
-            scale(work.inverse[k], work.ridge[k], users, work.inverse[k])
-        matmul(work.inverse, work.whitened, users, users, link.antennas, beams.v, False)
-        unit_columns(link, beams)
-        matmul(beams.v, link.gain, users, link.antennas, users, beams.streams, False)
-        for k in range(users):
-            for n in range(0, link.antennas, width(powers)):
-                store(powers, n, abs2(beams.v[k], n))
-            for user in range(users):
-                stream = beams.streams[k][user]
-                power = stream.real**2 + stream.imag**2
-                if user == k:
-                    signal[sample, k] = (1 - link.adc_distortion[k]) * power
-                    power *= link.adc_distortion[k]
-                leakage[sample, user, k] = power + dot(link.distortion[user], powers, link.antennas)
-
-
-@kernel("MaxEE's antenna ranking")
-def rates_of_antennas(memory: np.ndarray, first: int, stop: int, arrays: Arrays, out: np.ndarray) -> None:
-    """`out` is `[B, K, N]`."""
-    gain = arrays[0]
-    link, work = new_link(memory, gain, out), new_scratch(memory, gain, out)
-    response, users = new_direction(memory, gain, out).v, link.users
-    weights, on, scales, rates = (
-        work.per_antenna[0],
-        work.on,
-        work.per_antenna[2],
-        work.per_antenna[3],
+    """`leakage` is `[B, beam, user]`."""
+    gain, real = inputs.gain, inputs.loads
+    whole, work, beams = (
+        new_link(memory, gain, real),
+        new_scratch(memory, gain, real),
+        new_direction(memory, gain, real),
     )
-    eps, half = epsilon(zeros(rates)), width(response[0])
+    coupling, loads = new_coupling(memory, inputs), work.per_user[0]
     for sample in range(first, stop):
-        factorise(link, work, arrays, sample)
+        read_row(inputs.loads, sample, loads)
+        couple(load_active(whole, coupling, inputs, sample), work, loads, beams, coupling)
+        write_row(coupling.signal, signal, sample)
+        write(coupling.leakage, leakage, sample)
+
+
+@kernel("the search's antenna ranking")
+def rates_of_antennas(
+    memory: np.ndarray, first: int, stop: int, inputs: UplinkInputs, out: np.ndarray
+) -> None:
+    """`out` is `[B, K, N]`."""
+    gain, real = inputs.gain, inputs.loads
+    link, work, response = (
+        new_link(memory, gain, real),
+        new_scratch(memory, gain, real),
+        new_direction(memory, gain, real).v,
+    )
+    users, loads, on = link.users, work.per_user[0], work.on
+    weights, scales, rates = work.per_antenna[0], work.per_antenna[1], work.per_antenna[2]
+    eps = epsilon(zeros(rates))
+    for sample in range(first, stop):
+        load_gain(link, gain, sample)
+        read(inputs.distortion, sample, link.distortion)
+        read_row(inputs.loads, sample, loads)
+        noise_weights(link, loads, weights)
+        for n in range(link.antennas):
+            on[n] = 1.0 if inputs.active[sample, n] else 0.0
+            work.weights[n] = weights[n] * on[n]
+        _factorise(link, work, loads)
         matmul(work.inverse, link.channel, users, users, link.antennas, response, False)
+        column_dots(response, link.channel, users, link.antennas, scales)
         for n in range(0, link.antennas, width(rates)):
-            low = high = zeros(rates)
-            for k in range(users):
-                low += load(response[k], n) * load(link.channel[k], n)
-                high += load(response[k], n + half) * load(link.channel[k], n + half)
             signed = (1 - 2 * load(on, n)) * load(weights, n)
-            store(scales, n, (0 - signed) / maximum(1 + signed * add_pairs(low, high), eps))
+            store(scales, n, (0 - signed) / maximum(1 + signed * load(scales, n), eps))
         for k in range(users):
-            share = (1 - link.adc_distortion[k]) * work.ridge[k]
-            share /= link.adc_distortion[k] + share * work.inverse[k][k].real
+            beta = inputs.adc_distortion[sample, k]
+            share = (1 - beta) * work.ridge[k]
+            share /= beta + share * work.inverse[k][k].real
             for n in range(0, link.antennas, width(rates)):
                 change = maximum(load(scales, n) * abs2(response[k], n) * share, eps - 1)
                 store(rates, n, (2 * load(on, n) - 1) * log1p(change) * (1 / LN2))
-            for n in range(link.antennas):
-                out[sample, k, n] = rates[n]
+            write_row(rates, out, sample * users + k)

@@ -51,33 +51,43 @@ class Scratch(NamedTuple):
     loading: Pointer
     imprecise: Pointer  # one flag, raised by `woodbury` and taken down by `conclude`
     on: Pointer  # 1 for each antenna that is on
+    residual: Pointer  # complex, for each user: what Sherman–Morrison corrects
+    cost: Pointer  # for each antenna: the diagonal of B_KKT, without the penalty
+    leverage: Pointer
+    overlap: Matrix  # real, [K, K]
+    ones: Pointer  # for each antenna
 
 
 SCRATCH_ROWS = 4
-DIRECTIONS = 3
+DIRECTIONS = 6
 
 
 def new_memory(users: int, antennas: int, extra_words: int) -> np.ndarray:
-    """Zeroed memory for a link, scratch and `DIRECTIONS` directions, in either precision."""
+    """Memory for a link, scratch and `DIRECTIONS` directions, in either precision."""
     rows, per_user, per_antenna = users + ROW_BLOCK, users + 24, antennas + 24
     complex_entries = (
         rows * ((3 + DIRECTIONS) * per_antenna + (5 + DIRECTIONS) * per_user) + per_antenna * per_user
     )
-    return np.zeros(2 * complex_entries + 48 * (per_user + per_antenna) + extra_words, np.int64)
+    memory = np.empty(2 * complex_entries + 96 * (per_user + per_antenna) + extra_words, np.int64)
+    memory[0] = 0
+    return memory
 
 
 @compiled
 def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int) -> Matrix:
-    """The next free part of `memory`, whose first word counts the bytes taken."""
+    """The next free part of `memory`, zeroed. Its first word counts the bytes taken."""
     lanes = VECTOR_BYTES // 4
     row_bytes = (columns + lanes - 1) // lanes * lanes * example.itemsize
     # Rows a large power of two apart would compete for the same cache sets.
     row_bytes += VECTOR_BYTES * (row_bytes % 512 == 0)
     start = np.intp(memory.ctypes.data) // VECTOR_BYTES * VECTOR_BYTES + 2 * VECTOR_BYTES + memory[0]
-    memory[0] += (rows + ROW_BLOCK - 1) // ROW_BLOCK * ROW_BLOCK * row_bytes
+    size = (rows + ROW_BLOCK - 1) // ROW_BLOCK * ROW_BLOCK * row_bytes
+    memory[0] += size
     if memory[0] + 2 * VECTOR_BYTES > memory.nbytes:
         raise MemoryError("the fused workspace is too small")
-    return matrix_at(start, row_bytes // example.itemsize, example)
+    matrix = matrix_at(start, row_bytes // example.itemsize, example)
+    fill(matrix[0], size // example.itemsize, 0.0)
+    return matrix
 
 
 @compiled
@@ -116,6 +126,8 @@ def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
     identity = new_matrix(memory, h, users, users)
     for k in range(users):
         identity[k][k] = 1
+    ones = new_matrix(memory, real, 1, antennas)[0]
+    fill(ones, antennas, 1.0)
     return Scratch(
         new_matrix(memory, h, users, antennas),
         new_matrix(memory, h, users, users),
@@ -130,4 +142,9 @@ def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
         new_matrix(memory, real, 1, users)[0],
         new_matrix(memory, real, 1, 1)[0],
         new_matrix(memory, real, 1, antennas)[0],
+        new_matrix(memory, h, 1, users)[0],
+        new_matrix(memory, real, 1, antennas)[0],
+        new_matrix(memory, real, 1, antennas)[0],
+        new_matrix(memory, real, users, users),
+        ones,
     )

@@ -7,11 +7,17 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import Reception, user_rates
-from torch_qmimo.model.tensors import scale_power, total_power, unit_norm
+from torch_qmimo.model.tensors import scale_power, total_power
 from torch_qmimo.model.watts import amplifier_curve, bits_per_joule, power_curve, smooth_count
 from torch_qmimo.solvers.batching import iterate
 from torch_qmimo.solvers.problem import Design
-from torch_qmimo.solvers.steps.direction import Direction, antenna_penalty, direction_step, transmit
+from torch_qmimo.solvers.steps.direction import (
+    Direction,
+    antenna_penalty,
+    direction_step,
+    kkt_terms,
+    transmit,
+)
 from torch_qmimo.solvers.steps.power import gradient_step
 
 
@@ -41,7 +47,7 @@ class Iterate(NamedTuple):
 def first_iterate(link: Link, tau: Tensor, mu: Tensor, v: Tensor | None = None) -> Iterate:
     """Starts from `v`, or from the matched filter."""
     # Every later iterate inherits this layout, and sums over a transposed one are several times slower.
-    direction = transmit(link, unit_norm((link.gain.mH if v is None else v).contiguous()))
+    direction = transmit(link, (link.gain.mH if v is None else v).contiguous())
     return Iterate(direction, tau, mu, torch.zeros_like(tau, dtype=torch.long))
 
 
@@ -53,9 +59,10 @@ def optimise_direction(
     def step(context: tuple[Link, Tensor | None], state: Iterate) -> tuple[Iterate, Tensor]:
         link, rho = context
         penalty = None if rho is None else antenna_penalty(link, state.direction.radiated, state.mu, rho)
-        v = direction_step(link, state.direction, state.tau, penalty)
-        done = total_power(v - state.direction.v) <= tolerance**2
-        return state._replace(direction=transmit(link, v), steps=state.steps + 1), done
+        terms, _ = kkt_terms(link, state.direction.reception, state.tau, penalty)
+        new = transmit(link, direction_step(link, state.direction, terms)[0])
+        done = total_power(new.v - state.direction.v) <= tolerance**2
+        return state._replace(direction=new, steps=state.steps + 1), done
 
     return iterate(step, (link, rho), start, limit)
 

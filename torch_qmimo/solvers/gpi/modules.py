@@ -1,6 +1,8 @@
 """The paper's solvers as modules."""
 
-from typing import Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,9 +23,10 @@ from torch_qmimo.model.settings import (
 )
 from torch_qmimo.model.system import System, SystemModule, extensions_in_use, system_batch
 from torch_qmimo.model.tensors import unit_norm
-from torch_qmimo.solvers.backend import Backend, check_backend, run_fused
+from torch_qmimo.solvers.backend import Backend, check_backend, needs_gradient, run_fused
 from torch_qmimo.solvers.base import LinkSolver, uncompiled
 from torch_qmimo.solvers.batching import widened
+from torch_qmimo.solvers.compilation import EEM, SEM, STEPS, KernelSet
 from torch_qmimo.solvers.gpi import dinkelbach
 from torch_qmimo.solvers.problem import (
     NO_REQUEST,
@@ -36,9 +39,11 @@ from torch_qmimo.solvers.problem import (
     without_iterations,
 )
 from torch_qmimo.solvers.solution import Solution
-from torch_qmimo.solvers.steps.woodbury import equal_share_beams
+from torch_qmimo.solvers.steps.direction import regularised_start
+from torch_qmimo.solvers.steps.woodbury import equal_loads
 
 Start = Literal["mrt", "rzf"]
+Result = TypeVar("Result")
 
 
 def _check_start(start: Start) -> Start:
@@ -50,7 +55,23 @@ def _check_start(start: Start) -> Start:
 def _start_direction(link: Link, start: Start) -> Tensor | None:
     if start == "mrt":
         return None
-    return equal_share_beams(*widened((link, torch.ones_like(link.fixed_power)))).to(link.gain.dtype)
+    wide = widened(link)
+    return regularised_start(wide, equal_loads(wide, torch.ones_like(wide.fixed_power)))[0].v.to(
+        link.gain.dtype
+    )
+
+
+def _run(
+    backend: Backend,
+    kernels: KernelSet,
+    whole: Callable[[Any], Result],
+    in_torch: Callable[[Any], Result],
+    system: System,
+    h: Tensor,
+) -> Result:
+    """One kernel solves the paper's model. Any other system runs in torch, with kernels for its products."""
+    kernels, call = (STEPS, in_torch) if extensions_in_use(system) else (kernels, whole)
+    return run_fused(backend, kernels, call, h, needs_gradient(h, system)) or in_torch(None)
 
 
 class QGPIEEM(LinkSolver):
@@ -123,19 +144,20 @@ class QGPIEEM(LinkSolver):
         A sample that has converged repeats its last μ.
         """
         system, h = self._inputs(h, system)
-        if found := run_fused(
+        return _run(
             self.backend,
+            EEM,
             lambda fused: fused.maximise_energy_efficiency(system, h, self.options, self.start == "rzf"),
-            h,
+            partial(self._iterate_in_torch, system, h),
             system,
-            unsupported=extensions_in_use(system),
-        ):
-            return found
+            h,
+        )
 
+    def _iterate_in_torch(self, system: System, h: Tensor, kernels: Any) -> tuple[Solution, Tensor]:
         check_device(h.device)
         batch = system_batch(system, h)
         with full_precision(h):
-            problem = prepare(system, h, NO_REQUEST, batch)
+            problem = prepare(system, h, NO_REQUEST, batch, kernels)
             link = problem.link
             if link.gain.numel():
                 v = _start_direction(link, self.start)
@@ -177,13 +199,10 @@ class QGPISEM(LinkSolver):
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
         system, h = self._inputs(h, system)
         options = (self.tolerance, self.max_iterations, self.start == "rzf", self._quantization_aware)
-        return run_fused(
-            self.backend,
-            lambda fused: fused.maximise_sum_rate(system, h, *options),
-            h,
-            system,
-            unsupported=extensions_in_use(system),
-        ) or self._solve_in_torch(system, h)
+        in_torch = partial(self._solve_in_torch, system, h, NO_REQUEST)
+        return _run(
+            self.backend, SEM, lambda fused: fused.maximise_sum_rate(system, h, *options), in_torch, system, h
+        )
 
     def _solve(self, problem: Problem) -> Solution:
         link = problem.link

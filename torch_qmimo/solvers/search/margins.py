@@ -16,9 +16,9 @@ from torch_qmimo.model.rates import true_reception, user_rates
 from torch_qmimo.model.tensors import band_mean, or_one, row_power
 from torch_qmimo.model.watts import consumed_power
 from torch_qmimo.solvers.batching import choose, iterate
+from torch_qmimo.solvers.fixed_set.candidate import Candidate
+from torch_qmimo.solvers.fixed_set.refine import precoder_of
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.candidate import Candidate
-from torch_qmimo.solvers.search.fixed_set import precoder_of
 
 # The first rounds may change the antennas freely. The others only close in on the outage.
 SEARCHING_ROUNDS = 3

@@ -1,5 +1,6 @@
 """The most bits per joule, or the fewest watts, subject to rate floors and without training."""
 
+from functools import partial
 from typing import Literal
 
 from torch import Tensor
@@ -9,11 +10,11 @@ from torch_qmimo.model.settings import Setting, Value
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.backend import Backend, check_backend, run_fused
 from torch_qmimo.solvers.base import LinkSolver, uncompiled
+from torch_qmimo.solvers.compilation import SEARCH
 from torch_qmimo.solvers.problem import REQUEST_FIELDS, Problem, Request, conclude
-from torch_qmimo.solvers.search.antenna_search import EFFORTS
+from torch_qmimo.solvers.search.effort import EFFORTS
 from torch_qmimo.solvers.search.stages import search
 from torch_qmimo.solvers.solution import Solution
-from torch_qmimo.solvers.steps.uplink import Uplink
 
 EffortName = Literal["fast", "balanced", "thorough"]
 
@@ -49,14 +50,12 @@ class _Search(LinkSolver):
         )
         return own.overridden(**overrides)
 
+    def _run(self, system: System, h: Tensor, request: Request) -> Solution:
+        solve = partial(self._solve_in_torch, system, h, request)
+        return run_fused(self.backend, SEARCH, solve, h) or solve()
+
     def _solve(self, problem: Problem) -> Solution:
-        effort = EFFORTS[self.effort]
-        design = run_fused(
-            self.backend,
-            lambda fused: search(problem, effort, Uplink(fused.mmse_coupling, fused.rates_of_antennas)),
-            problem.link.gain.detach(),
-        )
-        return conclude(problem, design or search(problem, effort, Uplink()))
+        return conclude(problem, search(problem, EFFORTS[self.effort])[0])
 
 
 class MaxEE(_Search):
@@ -117,7 +116,7 @@ class MaxEE(_Search):
         system, h = self._inputs(h, system)
         floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
         request = self._request(system, **floors, user_weights=user_weights, max_antennas=max_antennas)
-        return self._solve_in_torch(system, h, request)
+        return self._run(system, h, request)
 
 
 class MinPower(_Search):
@@ -162,4 +161,4 @@ class MinPower(_Search):
         )
         if request.min_sum_rate is None and request.min_user_rate is None:
             raise ValueError("MinPower needs min_sum_rate or min_user_rate: with no demand, it sends nothing")
-        return self._solve_in_torch(system, h, request._replace(least_power=True))
+        return self._run(system, h, request._replace(least_power=True))

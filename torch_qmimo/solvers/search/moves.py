@@ -9,12 +9,13 @@ from torch_qmimo.model.goal import ON_FLOOR
 from torch_qmimo.model.rates import LN2, rate_of
 from torch_qmimo.model.tensors import band_mean, or_one, row_power
 from torch_qmimo.solvers.batching import repeated
+from torch_qmimo.solvers.fixed_set.candidate import Candidate
+from torch_qmimo.solvers.fixed_set.prices import hidden_cost
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.candidate import Candidate
-from torch_qmimo.solvers.search.prices import hidden_cost
+from torch_qmimo.solvers.search.trials import side_by_side
 from torch_qmimo.solvers.steps.uplink import (
-    Uplink,
     downlink_powers,
+    mmse_coupling,
     power_per_rate,
     rates_of_antennas,
     uplink_interference,
@@ -46,12 +47,12 @@ class Appraisal(NamedTuple):
         return sign * self.watts_saved(sign[..., None] * self.gains)
 
 
-def appraise(uplink: Uplink, problem: Problem, candidate: Candidate) -> Appraisal:
+def appraise(problem: Problem, candidate: Candidate) -> Appraisal:
     link, goal = problem
     active, loads, score, _, _, downlink = candidate
     cost, prices = link.antenna_power, None if downlink is None else downlink.prices
     if downlink is None:
-        coupling, loads = uplink.mmse_coupling(link, active, loads[:, 0]), loads[:, 0]
+        coupling, loads = mmse_coupling(link, active, loads[:, 0]), loads[:, 0]
         levels = power_per_rate(coupling, loads, downlink_powers(coupling, loads))
         rates = rate_of(loads * coupling.signal / uplink_interference(coupling, loads))
     else:
@@ -62,16 +63,13 @@ def appraise(uplink: Uplink, problem: Problem, candidate: Candidate) -> Appraisa
     scarce = torch.where(score > 0, goal.marginal_value(levels) / or_one(score), 0)
     watts = link.amplifier_power if prices is not None else torch.maximum(link.amplifier_power, scarce)
     pinned = None if goal.user_rate is None else rates < ON_FLOOR * goal.user_rate
-    return Appraisal(
-        _gains(uplink, problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost
-    )
+    return Appraisal(_gains(problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost)
 
 
-def _gains(uplink: Uplink, problem: Problem, candidate: Candidate) -> Tensor:
+def _gains(problem: Problem, candidate: Candidate) -> Tensor:
     active, loads, _, _, _, downlink = candidate
-    if downlink is None:
-        return uplink.rates_of_antennas(problem.link, active, loads)
-    return rates_of_antennas(problem.link, active, loads, downlink.prices and downlink.prices.total)
+    prices = None if downlink is None or downlink.prices is None else downlink.prices.total
+    return rates_of_antennas(problem.link, active, loads, prices)
 
 
 def lowest(values: Tensor, among: Tensor, count: Tensor) -> Tensor:
@@ -80,14 +78,12 @@ def lowest(values: Tensor, among: Tensor, count: Tensor) -> Tensor:
     return among & (rank < count[:, None])
 
 
-def neighbours(
-    uplink: Uplink, problem: Problem, candidate: Candidate, frozen: Tensor, count: int, screened: int
-) -> Tensor:
+def neighbours(problem: Problem, candidate: Candidate, frozen: Tensor, count: int, screened: int) -> Tensor:
     """The `count` most promising drops, additions and swaps, as sets `[3·count, B, N]`.
 
     Swaps are looked for among the best `screened` additions. `frozen` antennas stay as they are.
     """
-    active, found = candidate.active, appraise(uplink, problem, candidate)
+    active, found = candidate.active, appraise(problem, candidate)
     index = torch.arange(active.shape[-1], device=active.device)
     count, screened = min(count, len(index)), min(screened, len(index))
     can_go, can_come = active & ~frozen, ~active & ~frozen
@@ -99,25 +95,16 @@ def neighbours(
     surplus = found.worth(active) - found.cost
     (_, drops), (order, additions) = best(-surplus, can_go, count), best(surplus, can_come, screened)
     added = found.gains.take_along_dim(order.T[..., None], 1).transpose(0, 1)
-    values, partners = [], []
-    for part in torch.arange(screened, device=index.device).split(copies_at_once(problem)):
-        larger = repeated(candidate, len(part))._replace(active=(active | additions[part]).flatten(0, 1))
-        lost = _gains(uplink, repeated(problem, len(part)), larger).unflatten(0, (len(part), -1))
-        saved = found.watts_saved(added[part, :, None] - lost) + found.cost
-        value, partner = saved.masked_fill(~can_go, -torch.inf).max(-1)
-        values.append(value)
-        partners.append(partner)
-    value = torch.cat(values) - found.cost.gather(1, order.T).T
-    swaps = additions | ((index == torch.cat(partners)[..., None]) & can_go & additions.any(-1, keepdim=True))
-    chosen = value.masked_fill(~additions.any(-1), -torch.inf).argsort(dim=0, descending=True, stable=True)[
-        :count
-    ]
+
+    def without_each(problems: Problem, larger: Tensor) -> Tensor:
+        return _gains(problems, repeated(candidate, len(larger))._replace(active=larger.flatten(0, 1)))
+
+    lost = side_by_side(without_each, problem, active | additions).unflatten(0, (screened, -1))
+    value, partner = (
+        (found.watts_saved(added[:, :, None] - lost) + found.cost).masked_fill(~can_go, -torch.inf).max(-1)
+    )
+    possible = additions.any(-1)
+    swaps = additions | ((index == partner[..., None]) & can_go & possible[..., None])
+    value = (value - found.cost.gather(1, order.T).T).masked_fill(~possible, -torch.inf)
+    chosen = value.argsort(dim=0, descending=True, stable=True)[:count]
     return active ^ torch.cat([drops, additions[:count], swaps.take_along_dim(chosen[..., None], 0)])
-
-
-# Proposals are worked on side by side while the copies of the channel stay below this many entries.
-SIDE_BY_SIDE_ENTRIES = 2**17
-
-
-def copies_at_once(problem: Problem) -> int:
-    return max(1, SIDE_BY_SIDE_ENTRIES // problem.link.gain.numel())

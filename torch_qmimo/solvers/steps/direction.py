@@ -3,16 +3,26 @@
 The classical and the unrolled solver both take this step. `docs/model.md` derives it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import LN2, Reception, interference_price, noise_cost, receive, spread_by_adcs
-from torch_qmimo.model.tensors import band_mean, band_sum, diagonal, row_power, unit_norm
+from torch_qmimo.model.rates import (
+    LN2,
+    Reception,
+    interference_price,
+    noise_cost,
+    spread_by_adcs,
+    through_converters,
+)
+from torch_qmimo.model.tensors import band_mean, band_sum, inverse_root, root
+from torch_qmimo.model.trees import map_tensors
 from torch_qmimo.solvers.batching import redo_where, widened
-from torch_qmimo.solvers.steps.woodbury import woodbury
+from torch_qmimo.solvers.steps import products
+from torch_qmimo.solvers.steps.products import Probe, Sent, Terms
+from torch_qmimo.solvers.steps.woodbury import noise_weights
 
 
 class Direction(NamedTuple):
@@ -21,67 +31,98 @@ class Direction(NamedTuple):
     v: Tensor  # [B, S, N, K]
     streams: Tensor  # [B, S, K, K]: gain @ v
     radiated: Tensor  # [B, N]: each antenna's share of the power
+    columns: Tensor  # [B, S, K]: each stream's
     reception: Reception
 
 
-def transmit(link: Link, v: Tensor) -> Direction:
-    """What sending `v` gives, under the AQNM."""
-    streams, rows = link.gain @ v, row_power(v)
-    return Direction(v, streams, band_mean(rows), receive(link, streams, rows))
+def send(
+    link: Link, v: Tensor, antenna_scale: Tensor | None = None, user_scale: Tensor | None = None
+) -> Sent:
+    return (link.kernels or products).send(link.gain, v, antenna_scale, user_scale)
 
 
-def antenna_penalty(link: Link, radiated: Tensor, mu: Tensor, rho: Tensor) -> Tensor:
-    """What the smooth antenna count adds to the diagonal of B_KKT, `[B, N]`."""
+def arrival(link: Link, sent: Sent) -> tuple[Tensor, Reception]:
+    return band_mean(sent.rows), through_converters(link, sent.own, sent.foreign, sent.rows)
+
+
+def transmit(
+    link: Link, v: Tensor, antenna_scale: Tensor | None = None, user_scale: Tensor | None = None
+) -> Direction:
+    """What sending `v` at unit norm gives, under the AQNM, after scaling its rows and columns."""
+    sent = send(link, v, antenna_scale, user_scale)
+    radiated, reception = arrival(link, sent)
+    return Direction(sent.v, sent.streams, radiated, sent.columns, reception)
+
+
+def regularised_start(
+    link: Link, loads: Tensor, active: Tensor | None = None, powers: Tensor | None = None
+) -> tuple[Direction, Probe]:
+    """The MMSE beams for `loads [B, S, K]`, with equal powers or `powers [B, S or 1, K]`."""
+    weights = noise_weights(link, loads)
+    zeros, ones = torch.zeros_like(weights), torch.ones_like(loads)
+    terms = Terms(
+        weights if active is None else weights * active[:, None], zeros, 1 / loads, ones, ones, ones
+    )
+    identity = torch.eye(loads.shape[-1], dtype=link.gain.dtype, device=loads.device).expand(*loads.shape, -1)
+    nothing = link.gain.new_zeros(()).expand(link.gain.mT.shape)
+    (v, _), probe = (link.kernels or products).solve_step(link.gain, nothing, identity, terms, False, True)
+    assert probe is not None
+    scale = inverse_root(probe.columns)
+    return transmit(link, v, None, scale if powers is None else scale * root(powers)), probe
+
+
+def antenna_penalty(
+    link: Link, radiated: Tensor, mu: Tensor, rho: Tensor, gain: Tensor | None = None
+) -> Tensor:
+    """What the smooth antenna count adds to B_KKT's diagonal, `[B, N]`. `gain` scales each own part."""
     knee = link.dac_gain * rho[..., None]
-    price = (mu * LN2 / torch.log1p(1 / rho))[..., None] * link.antenna_power / (1 + radiated / knee)
-    return price.sum(-1, keepdim=True) + price / knee
+    own = (mu * LN2 / torch.log1p(1 / rho))[..., None] * link.antenna_power / (knee + radiated)
+    return (own * knee).sum(-1, keepdim=True) + (own if gain is None else own * gain)
 
 
-def direction_step(
+def kkt_terms(
     link: Link,
-    direction: Direction,
+    reception: Reception,
     tau: Tensor,
     penalty: Tensor | None = None,
     damping: Tensor | None = None,
-) -> Tensor:
-    """The next unit-norm direction `[B, S, N, K]`.
+    user_weights: Tensor | None = None,
+) -> tuple[Terms, Tensor]:
+    """For the sum of the rates times `user_weights [B, S or 1, K]`. Also B_KKT's diagonal without `penalty`.
 
     Much of A_KKT also stands in B_KKT, where it only holds the iterate back. `damping [B]` scales that
     common part, which makes it an inverse step size. Left out, it is the paper's 1.
     """
-    arguments = (link, direction, tau, penalty, damping)
-    v, imprecise = _step(*arguments)
-    if v.dtype == torch.complex128:
-        return v
-    # Dependent users at a very high SNR need double precision. Only those samples pay for it.
-    return redo_where(imprecise, lambda part, old: _step(*widened(part))[0].to(old.dtype), arguments, v)
-
-
-def _step(
-    link: Link, direction: Direction, tau: Tensor, penalty: Tensor | None, damping: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    v, streams, _, (signal, leakage) = direction
-    noise = 1 / tau[:, None, None]
+    signal, leakage = reception
+    noise = tau.reciprocal()[:, None, None]
     interference = leakage + noise
-    undamped = spread_by_adcs(link, 1 / (interference + signal))
-    common = undamped if damping is None else damping[:, None, None] * undamped
-    loads = spread_by_adcs(link, interference_price(signal, interference)) + common
+    own_load, prices = (interference + signal).reciprocal(), interference_price(signal, interference)
+    adc_load = link.adc_distortion[:, None] / interference
+    if user_weights is not None:
+        own_load, prices, adc_load = own_load * user_weights, prices * user_weights, adc_load * user_weights
+    own_load = spread_by_adcs(link, own_load)
+    common = own_load if damping is None else damping[:, None, None] * own_load
+    loads = spread_by_adcs(link, prices) + common
+    both = torch.stack([loads, common])
+    cost, common_cost = noise_cost(link, both) + noise * band_sum(both)[..., None, None]
+    weights = (cost if penalty is None else cost + penalty[:, None]).reciprocal()
+    adc_load = band_mean(adc_load, keepdim=True)
+    return Terms(weights, common_cost * weights, loads.reciprocal(), common, own_load, adc_load), cost
 
-    def kkt_diagonal(weights: Tensor) -> Tensor:
-        return noise_cost(link, weights) + noise * band_sum(weights)[:, None, None]
 
-    weights = 1 / (kkt_diagonal(loads) if penalty is None else kkt_diagonal(loads) + penalty[:, None])
-    whitened, inverse, ridge, imprecise = woodbury(link.gain, weights, 1 / loads)
-    # A_KKT·v is a·pull plus a diagonal times v. The first part goes through the inverse of B_KKT
-    # analytically, since forming it and subtracting afterwards cancels at high SINR.
-    own_pull = diagonal(streams) * undamped
-    pull = streams * common[..., None]
-    if damping is not None:
-        pull = torch.diagonal_scatter(pull, own_pull, dim1=-2, dim2=-1)
-    kept = v * (kkt_diagonal(common) * weights)[..., None]
-    shared = inverse @ (pull * ridge[..., None] - link.gain @ kept)
-    # Sherman–Morrison: in its own block of B_KKT, a user's channel counts only as ADC distortion.
-    own_share = band_mean(link.adc_distortion[:, None] / interference, keepdim=True) * ridge
-    removed = (1 - own_share) * ridge
-    own = (own_pull - diagonal(shared)) * (removed / (own_share + removed * diagonal(inverse).real))
-    return unit_norm(kept + whitened @ (shared + inverse * own[..., None, :])), imprecise
+def direction_step(
+    link: Link, direction: Direction, terms: Terms, probing: bool = False
+) -> tuple[Tensor, Probe | None]:
+    """The next direction `[B, S, N, K]`, at any scale."""
+    arguments = (link.gain, direction.v, direction.streams, terms, True, probing)
+    (v, imprecise), probe = (link.kernels or products).solve_step(*arguments)
+    if v.dtype == torch.complex128:
+        return v, probe
+
+    def in_double(part: Any, old: tuple[Tensor, Probe | None]) -> tuple[Tensor, Probe | None]:
+        step, probe = products.solve_step(*widened(part))
+        return map_tensors(lambda x, like: x.to(like.dtype), (step.v, probe), old)
+
+    # Dependent users at a very high SNR need double precision. Only those samples pay for it, and they
+    # are too few to repay kernels in a second precision.
+    return redo_where(imprecise, in_double, arguments, (v, probe))

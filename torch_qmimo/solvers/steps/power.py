@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.goal import FLOOR_MARGIN, weighted_sum
+from torch_qmimo.model.goal import FLOOR_MARGIN, Goal, weighted_sum
 from torch_qmimo.model.rates import Reception, rate_change, rate_curve, rate_slope
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.model.watts import PowerCurve
@@ -96,9 +96,9 @@ def water_fill(reception: Reception, price: Tensor) -> Tensor:
     )
 
 
-def settle_power(reception: Reception, tau: Tensor, power: PowerCurve, floor: Tensor) -> Tensor:
-    """The τ of the best EE that meets `floor`, from a `tau` that is not far off."""
-    aim = floor * (1 + FLOOR_MARGIN)
+def settle_power(reception: Reception, tau: Tensor, power: PowerCurve, goal: Goal) -> Tensor:
+    """The τ of the most value per watt that meets the sum floor, from a `tau` that is not far off."""
+    aim = goal.sum_rate * (1 + FLOOR_MARGIN)
     for _ in range(SETTLING_STEPS):
-        tau = efficient_power_step(reception, tau, power, aim)
+        tau = efficient_power_step(reception, tau, power, aim, weights=goal.weights)
     return tau

@@ -4,7 +4,6 @@ Let the users send with powers `loads`, and receive them with MMSE beams. The sa
 same SINRs in the downlink for the same total power, converters included, and no precoder does better.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,10 +42,11 @@ class Coupling(NamedTuple):
     width: Tensor | None = None  # [B, K]: a user's rate is this times log₂(1 + SINR); None is 1
 
 
-def dual_loads(reception: Reception, tau: Tensor) -> Tensor:
+def dual_loads(reception: Reception, tau: Tensor, weights: Tensor | None = None) -> Tensor:
     """The uplink powers behind a downlink direction, exact where it is stationary for the sum rate."""
     tau = tau[:, None, None]
     prices = interference_price(reception.signal, reception.leakage + 1 / tau)
+    prices = prices if weights is None else prices * weights[:, None]
     return (prices / or_one(band_sum(prices))[:, None, None]).clamp_min(MIN_LOAD) * tau
 
 
@@ -92,6 +92,9 @@ def couple(link: Link, beams: Tensor) -> Coupling:
 
 
 def mmse_coupling(link: Link, active: Tensor, loads: Tensor) -> Coupling:
+    """For a narrow band, and `loads [B, K]`."""
+    if link.kernels is not None:
+        return link.kernels.mmse_coupling(link, active, loads)
     return couple(link, unit_beams(link, active, loads[:, None]))
 
 
@@ -115,7 +118,9 @@ def power_per_rate(coupling: Coupling, loads: Tensor, powers: Tensor) -> Tensor:
     interference, signal = uplink_interference(coupling, loads), coupling.signal * loads
     price = interference_price(signal, interference)
     return torch.where(
-        price > 0, LN2 * powers / (price if coupling.width is None else price * coupling.width), torch.inf
+        price > 0,
+        LN2 * powers / or_one(price if coupling.width is None else price * coupling.width),
+        torch.inf,
     )
 
 
@@ -124,6 +129,8 @@ def rates_of_antennas(link: Link, active: Tensor, loads: Tensor, prices: Tensor 
 
     This is exact, beams included: flipping one antenna changes each K×K system by rank one.
     """
+    if link.kernels is not None and link.subcarriers == 1 and prices is None:
+        return link.kernels.rates_of_antennas(link, active, loads)
     solved, weights, useful, error = _receivers(link, active, loads, prices)
     channels = link.gain.mH
     response = channels @ solved.inverse
@@ -133,10 +140,3 @@ def rates_of_antennas(link: Link, active: Tensor, loads: Tensor, prices: Tensor 
     scale = -sign * weights / (1 + sign * leverage).clamp_min(eps)
     change = scale[..., None] * abs2(response) * (useful / error)[..., None, :]
     return (-sign[..., None] * rate_of(change.clamp_min(eps - 1))).mean(1)
-
-
-class Uplink(NamedTuple):
-    """The two functions that cost O(NK²), so that the fused path can stand in for them."""
-
-    mmse_coupling: Callable[[Link, Tensor, Tensor], Coupling] = mmse_coupling
-    rates_of_antennas: Callable[[Link, Tensor, Tensor], Tensor] = rates_of_antennas

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import noise_cost
-from torch_qmimo.model.tensors import diagonal, unit_columns
+from torch_qmimo.model.tensors import diagonal
 
 # The ridge grows by this many roundings of the Gram matrix's diagonal, for each user.
 LOADING = 4
@@ -55,9 +55,5 @@ def mmse_beams(link: Link, loads: Tensor) -> Tensor:
 
 
 def equal_loads(link: Link, tau: Tensor) -> Tensor:
+    """For users that share `tau [B]` equally."""
     return (tau / link.gain.shape[-2])[:, None, None].expand(link.gain.shape[:-1])
-
-
-def equal_share_beams(link: Link, tau: Tensor) -> Tensor:
-    """Where iterations start: unit-norm MMSE beams for users that share `tau [B]` equally."""
-    return unit_columns(mmse_beams(link, equal_loads(link, tau)))

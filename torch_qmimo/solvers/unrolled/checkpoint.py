@@ -2,6 +2,7 @@
 
 import json
 import os
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch_qmimo.files.atomic import atomic_path
 from torch_qmimo.solvers.unrolled.controller import Controller
 
 FORMAT = "torch_qmimo.unrolled"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 64 * 2**20
 
 
@@ -26,7 +27,8 @@ def write_controller(path: str | os.PathLike[str], controller: Controller, train
     weights = controller.state_dict()
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise ValueError(f"the weights hold NaN or infinity, so {path} was not written")
-    header = {"format": FORMAT, "version": VERSION, "training": training}
+    made_with = {"torch_qmimo": version("torch-qmimo"), "torch": str(torch.__version__)}
+    header = {"format": FORMAT, "version": VERSION, "made_with": made_with, "training": training}
     text = json.dumps({**header, "weights": {name: tensor.tolist() for name, tensor in weights.items()}})
     with atomic_path(path) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
@@ -43,9 +45,9 @@ def read_controller(path: str | os.PathLike[str] | None) -> Controller:
         raise ValueError(f"{expected} (it is not valid JSON)") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(expected)
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format version {document.get('version')!r} and this release reads {VERSION}; "
+            f"{path} has format version {document.get('version')!r} and this release reads 1 to {VERSION}; "
             "upgrade torch_qmimo"
         )
     try:

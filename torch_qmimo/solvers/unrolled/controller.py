@@ -1,6 +1,9 @@
-"""What the unrolled solver learns: each layer's step sizes and ρ, as a small function of the state.
+"""What the unrolled solver learns: each layer's step sizes and ρ, as small functions of the state.
 
-Saved weights mean what this file makes of them. A change to the features or the ranges needs a new
+One network looks at the whole sample and sets the layer's knobs. Two more look at one antenna or one user
+at a time, and adjust the step for it. No size depends on N, K or the band.
+
+Saved weights mean what this file and `features.py` make of them. A change to either needs a new
 checkpoint version.
 """
 
@@ -10,65 +13,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import rate_curve, user_rates
-from torch_qmimo.model.tensors import or_one
-from torch_qmimo.model.watts import PowerCurve
-from torch_qmimo.solvers.steps.direction import Direction
+from torch_qmimo.solvers.unrolled.features import ANTENNA_SPANS, SAMPLE_SPANS, USER_SPANS, Span, squash
 
-HIDDEN = 16
+HIDDEN = 32
+LOCAL_HIDDEN = 12
 INITIAL_WEIGHT_SCALE = 0.3
 OUTPUT_SCALE = 0.25
+CONTEXT_SCALE = 0.25
 # An output of this size moves its knob 71% of the way to the end of its range.
 OUTPUT_SOFTNESS = 2.0
-# A floor's tightness is its share of what the direction gives at full power.
-MAX_TIGHTNESS = 2.0
-PRESSURE_ONSET, PRESSURE_SHARPNESS = 0.95, 15.0
-OVERLOAD_SHARPNESS = 50.0
 # The centre of ρ's range falls by this much, in its logarithm, from the first layer to the end.
 RHO_ANNEALING = 2.0
-
-
-class Span(NamedTuple):
-    """The map x → centre + width·x."""
-
-    centre: float
-    width: float
-
-
-class Features(NamedTuple):
-    """What the controller sees of a sample: tensors `[B]`, or floats in the fused path."""
-
-    amplifier_share: Any  # of the watts
-    fixed_share: Any
-    log_typical_rate: Any  # of the user that an average bit goes to
-    log_users_served: Any
-    log_antennas_used: Any
-    marginal_share: Any  # of the next watt's EE, in that plus the present EE
-    rate_elasticity: Any  # in τ
-    tightness: Any
-    pressure: Any  # turns from −1 to 1 as the floor nears the end of the budget
-    overload: Any  # and as it passes it
-    log_antennas: Any
-    log_users: Any
-
-
-# These bring each feature near the range from −2 to 2.
-FEATURE_SPANS = Features(
-    amplifier_share=Span(-1.0, 3.0),
-    fixed_share=Span(-1.0, 3.0),
-    log_typical_rate=Span(-2.0, 2.0),
-    log_users_served=Span(-1.0, 1.0),
-    log_antennas_used=Span(-2.0, 1.0),
-    marginal_share=Span(-3.0, 6.0),
-    rate_elasticity=Span(-2.0, 4.0),
-    tightness=Span(-1.0, 2.0),
-    pressure=Span(0.0, 1.0),
-    overload=Span(0.0, 1.0),
-    log_antennas=Span(-3.5, 1.0),
-    log_users=Span(-2.0, 1.0),
-)
-FEATURES = len(FEATURE_SPANS)
 
 
 class Knobs(NamedTuple):
@@ -82,9 +37,13 @@ class Knobs(NamedTuple):
     user_boost: Any  # and among users
     threshold: Any  # the gate: the share of the strongest antenna's power that keeps one on
     tau_step: Any  # the step size in log τ
+    floor_step: Any  # how far a user's missed floor raises its weight
+    floor_trust: Any  # how far that weight moves to its closed-form estimate
+    floor_boost: Any  # and how far the miss raises its power at once
+    floor_lead: Any  # users aim at this multiple of their floors' SINR
 
 
-# Each knob's range, for outputs from −1 to 1. Those that `choose_knobs` exponentiates are logarithms.
+# Each knob's range, for outputs from −1 to 1. Those in `LOGARITHMIC` are then exponentiated.
 KNOB_SPANS = Knobs(
     rho=Span(-1.0, 5.0),
     mu=Span(1.0, 3.0),
@@ -94,97 +53,191 @@ KNOB_SPANS = Knobs(
     user_boost=Span(0.0, 3.0),
     threshold=Span(-4.0, 3.8),
     tau_step=Span(1.0, 1.0),
+    floor_step=Span(1.0, 1.0),
+    floor_trust=Span(0.3, 0.3),
+    floor_boost=Span(0.5, 1.0),
+    floor_lead=Span(0.7, 2.0),
 )
+LOGARITHMIC = ("rho", "mu", "damping", "tau_gain", "threshold", "floor_lead")
+# The ranges of the two outputs for an antenna or a user, both logarithms: its amplitude now, and its
+# price or weight in the next step. At the gate, an antenna's second output is its margin instead.
+LOCAL_SPANS = (Span(0.0, 2.0), Span(0.0, 4.0))
 
 
 class Weights(NamedTuple):
-    """Tensors, or NumPy arrays in the fused path."""
+    """Tensors, or NumPy arrays in the fused path. A `shared` weight is added to each layer's own."""
 
     input_weight: Any
     hidden_bias: Any
     shared_weight: Any
     layer_weight: Any
     output_bias: Any
-
-
-def squash(x: Tensor) -> Tensor:
-    """Onto (−1, 1). Cheaper than tanh in the fused path."""
-    return x / (1 + x * x).sqrt()
+    context_weight: Any  # from the sample's hidden units to those for antennas, and those for users
+    context_bias: Any
+    antenna_input: Any
+    user_input: Any
+    local_shared: Any  # [2, LOCAL_HIDDEN, 2]: for antennas, then for users
+    local_layer: Any
 
 
 class Controller(nn.Module):
-    """The weights of a network with one hidden layer. Its size depends on neither N nor K.
-
-    All output weights start at zero, so an untrained layer follows the centre of each range.
-    """
+    """All output weights start at zero, so an untrained layer follows the centre of each range."""
 
     def __init__(self, num_layers: int) -> None:
         super().__init__()
-        knobs = len(Knobs._fields)
         generator = torch.Generator(device="cpu").manual_seed(0)
-        drawn = torch.randn(FEATURES, HIDDEN, generator=generator, device="cpu")
-        self.input_weight = nn.Parameter(INITIAL_WEIGHT_SCALE * drawn.to(torch.get_default_device()))
-        self.hidden_bias = nn.Parameter(torch.zeros(num_layers, HIDDEN))
-        self.shared_weight = nn.Parameter(torch.zeros(HIDDEN, knobs))
-        self.layer_weight = nn.Parameter(torch.zeros(num_layers, HIDDEN, knobs))
-        self.output_bias = nn.Parameter(torch.zeros(num_layers, knobs))
+
+        def drawn(*shape: int) -> Tensor:
+            return INITIAL_WEIGHT_SCALE * torch.randn(shape, generator=generator, device="cpu").to(
+                torch.get_default_device()
+            )
+
+        knobs = len(KNOB_SPANS)
+        initial = Weights(
+            input_weight=drawn(len(SAMPLE_SPANS), HIDDEN),
+            hidden_bias=torch.zeros(num_layers, HIDDEN),
+            shared_weight=torch.zeros(HIDDEN, knobs),
+            layer_weight=torch.zeros(num_layers, HIDDEN, knobs),
+            output_bias=torch.zeros(num_layers, knobs),
+            context_weight=drawn(HIDDEN, 2 * LOCAL_HIDDEN),
+            context_bias=torch.zeros(num_layers, 2 * LOCAL_HIDDEN),
+            antenna_input=drawn(len(ANTENNA_SPANS), LOCAL_HIDDEN),
+            user_input=drawn(len(USER_SPANS), LOCAL_HIDDEN),
+            local_shared=torch.zeros(2, LOCAL_HIDDEN, 2),
+            local_layer=torch.zeros(num_layers, 2, LOCAL_HIDDEN, 2),
+        )
+        for name, value in initial._asdict().items():
+            self.register_parameter(name, nn.Parameter(value))
+        # Whether the safeguard may call the search. Weights of version 1 keep their results without it.
+        self.refers = True
+
+    @property
+    def num_layers(self) -> int:
+        return len(self.weights().output_bias)
 
     def weights(self) -> Weights:
-        return Weights(
-            self.input_weight, self.hidden_bias, self.shared_weight, self.layer_weight, self.output_bias
+        return Weights(*(getattr(self, name) for name in Weights._fields))
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if not self.refers:
+            state[prefix + _OLD_SAFEGUARD] = torch.ones(())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        old = {name: state[prefix + name] for name in Weights._fields if prefix + name in state}
+        self.refers = state.pop(prefix + _OLD_SAFEGUARD, None) is None and not is_version_1(old)
+        if is_version_1(old):
+            state.update({prefix + name: x for name, x in from_version_1(old).items()})
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+_OLD_SAFEGUARD = "version_1_safeguard"
+# Version 1 had the first five weights only, with fewer features, hidden units and knobs.
+_FEATURES_1, _HIDDEN_1, _KNOBS_1 = 12, 16, 8
+
+
+def is_version_1(weights: dict[str, Tensor]) -> bool:
+    if weights.keys() != set(Weights._fields[:5]):
+        return False
+    depth = len(weights["output_bias"])
+    shapes = [
+        (_FEATURES_1, _HIDDEN_1),
+        (depth, _HIDDEN_1),
+        (_HIDDEN_1, _KNOBS_1),
+        (depth, _HIDDEN_1, _KNOBS_1),
+        (depth, _KNOBS_1),
+    ]
+    return [weights[name].shape for name in Weights._fields[:5]] == shapes
+
+
+def from_version_1(old: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The same function in today's shapes. What is new has no effect until it is trained."""
+    new = {
+        name: x.detach().to(old["output_bias"])
+        for name, x in Controller(len(old["output_bias"])).weights()._asdict().items()
+    }
+    new["input_weight"][:, :_HIDDEN_1] = 0
+    return new | {name: padded(x, new[name]) for name, x in old.items()}
+
+
+def padded(corner: Tensor, whole: Tensor) -> Tensor:
+    """`whole`, with `corner` as its first entries along every axis."""
+    whole = whole.clone()
+    whole[tuple(map(slice, corner.shape))] = corner.detach()
+    return whole
+
+
+class SampleMaps(NamedTuple):
+    """One layer's network for the sample. Matrices multiply from the left, with the spans folded in."""
+
+    input_weight: Tensor
+    hidden_bias: Tensor
+    output_weight: Tensor
+    output_bias: Tensor
+    context_weight: Tensor
+    context_bias: Tensor
+    rho_scale: Tensor
+
+
+class LocalMaps(NamedTuple):
+    input_weight: Tensor
+    output_weight: Tensor
+
+
+class LayerWeights(NamedTuple):
+    sample: SampleMaps
+    antenna: LocalMaps
+    user: LocalMaps
+
+
+def by_layer(weights: Weights, like: Tensor) -> list[LayerWeights]:
+    """Done once for all layers, in the precision of `like`."""
+    weights = Weights(*(x.to(like) for x in weights))
+
+    def folded(matrix: Tensor, spans: tuple[Span, ...]) -> tuple[Tensor, Tensor]:
+        centres, widths = like.new_tensor(spans).unbind(-1)
+        return matrix.T.contiguous() * widths, centres @ matrix
+
+    sample, sample_bias = folded(weights.input_weight, SAMPLE_SPANS)
+    antenna, antenna_bias = folded(weights.antenna_input, ANTENNA_SPANS)
+    user, user_bias = folded(weights.user_input, USER_SPANS)
+    scale, context = OUTPUT_SCALE / OUTPUT_SOFTNESS, CONTEXT_SCALE * weights.context_weight.T.contiguous()
+    local = (scale * (weights.local_shared + weights.local_layer)).mT
+    depth = len(weights.output_bias)
+    layers = zip(
+        (weights.hidden_bias + sample_bias)[..., None],
+        (scale * (weights.shared_weight + weights.layer_weight)).mT.contiguous(),
+        (weights.output_bias / OUTPUT_SOFTNESS)[..., None],
+        (weights.context_bias + torch.cat([antenna_bias, user_bias]))[..., None],
+        like.new_tensor([[math.exp(-RHO_ANNEALING * layer / depth)] for layer in range(depth)]),
+        *local.contiguous().unbind(1),
+        strict=True,
+    )
+    return [
+        LayerWeights(
+            SampleMaps(sample, hidden_bias, output, output_bias, context, context_bias, rho_scale),
+            LocalMaps(antenna, antenna_output),
+            LocalMaps(user, user_output),
         )
+        for hidden_bias, output, output_bias, context_bias, rho_scale, antenna_output, user_output in layers
+    ]
 
 
-def _spanned(x: Tensor, spans: tuple[Span, ...]) -> Tensor:
-    centres, widths = torch.tensor(spans, dtype=x.dtype, device=x.device).unbind(-1)
-    return torch.addcmul(centres, widths, x)
+def choose_knobs(weights: SampleMaps, features: tuple[Tensor, ...]) -> tuple[Knobs, Tensor, Tensor]:
+    """The knobs, with ρ and μ as factors on their natural sizes, and the biases for antennas and users."""
+    hidden = squash(torch.addmm(weights.hidden_bias, weights.input_weight, torch.stack(features)))
+    outputs = squash(torch.addmm(weights.output_bias, weights.output_weight, hidden))
+    centres, widths = outputs.new_tensor(KNOB_SPANS)[..., None].unbind(1)
+    knobs = Knobs(*torch.addcmul(centres, widths, outputs))
+    knobs = knobs._replace(**{name: getattr(knobs, name).exp() for name in LOGARITHMIC})
+    knobs = knobs._replace(rho=knobs.rho * weights.rho_scale)
+    antenna_bias, user_bias = torch.addmm(weights.context_bias, weights.context_weight, hidden).chunk(2)
+    return knobs, antenna_bias.mT, user_bias.mT
 
 
-def choose_knobs(
-    weights: Weights,
-    layer: int,
-    link: Link,
-    direction: Direction,
-    tau: Tensor,
-    power: PowerCurve,
-    floor: Tensor,
-) -> Knobs:
-    users, antennas = link.gain.shape[-2:]
-    rates, slopes, _ = rate_curve(direction.reception, tau)
-    rate, slope = rates.sum(-1), slopes.sum(-1)
-    amplifier = power.amplifier_watts(tau)
-    watts = power.circuit + amplifier
-    efficiency, marginal_efficiency = rate / watts, slope / (tau * power.slope(tau))
-    typical_rate = (rates * rates).sum(-1) / or_one(rate)
-    typical_row = or_one((direction.radiated * direction.radiated).sum(-1))
-    highest = user_rates(direction.reception, power.ceiling).sum(-1)
-    tightness = floor / or_one(torch.maximum(highest, floor / MAX_TIGHTNESS))
-    pressure = squash(PRESSURE_SHARPNESS * (tightness - PRESSURE_ONSET))
-    features = Features(
-        amplifier_share=amplifier / watts,
-        fixed_share=link.fixed_power / watts,
-        log_typical_rate=torch.log1p(typical_rate),
-        log_users_served=or_one(rate / or_one(typical_rate)).log(),
-        log_antennas_used=-typical_row.log(),
-        marginal_share=marginal_efficiency / or_one(marginal_efficiency + efficiency),
-        rate_elasticity=slope / or_one(rate),
-        tightness=tightness,
-        pressure=pressure,
-        overload=squash(OVERLOAD_SHARPNESS * (tightness - 1)),
-        log_antennas=torch.full_like(rate, math.log(antennas)),
-        log_users=torch.full_like(rate, math.log(users)),
-    )
-    inputs = _spanned(torch.stack(features, -1), FEATURE_SPANS)
-    hidden = squash(inputs @ weights.input_weight.to(rate) + weights.hidden_bias[layer].to(rate))
-    output_weight = OUTPUT_SCALE * (weights.shared_weight.to(rate) + weights.layer_weight[layer].to(rate))
-    outputs = squash((hidden @ output_weight + weights.output_bias[layer].to(rate)) / OUTPUT_SOFTNESS)
-    x = Knobs(*_spanned(outputs, KNOB_SPANS).unbind(-1))
-    # Where a floor holds τ up, rate is worth more than EE says, and at the budget's end more still.
-    mu = torch.minimum(efficiency, marginal_efficiency) * (1 - pressure) / 2
-    return x._replace(
-        rho=typical_row * torch.exp(x.rho - RHO_ANNEALING * layer / len(weights.output_bias)),
-        mu=mu * x.mu.exp(),
-        damping=x.damping.exp(),
-        tau_gain=x.tau_gain.exp(),
-        threshold=x.threshold.exp(),
-    )
+def adjust(weights: LocalMaps, bias: Tensor, features: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    """The two outputs for each antenna or user, in the features' common shape `[B, ...]`."""
+    inputs = torch.stack(features)
+    hidden = (weights.input_weight @ inputs.flatten(1)).view(*bias.mT.shape, -1) + bias.mT[..., None]
+    first, second = squash(weights.output_weight @ hidden.relu().flatten(1)).view(2, *inputs.shape[1:])
+    return LOCAL_SPANS[0].width * first, LOCAL_SPANS[1].width * second

@@ -1,120 +1,74 @@
-"""From the unrolled layers to a solution: the final power, the safeguard, and the gate's gradient."""
+"""From the unrolled layers to a precoder: the final powers, under the true model."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.goal import ON_FLOOR, floor_score
+from torch_qmimo.model.goal import Goal, floor_score
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import Reception, rate_slope, true_reception, user_rates
-from torch_qmimo.model.tensors import or_one, scale_power, unit_columns, unit_norm
-from torch_qmimo.model.watts import bits_per_joule, power_curve
-from torch_qmimo.solvers.batching import choose, redo_where, widened
-from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
-from torch_qmimo.solvers.problem import Design, Problem, conclude
-from torch_qmimo.solvers.solution import Solution
-from torch_qmimo.solvers.steps.direction import Direction, transmit
+from torch_qmimo.model.rates import Reception, true_reception, user_rates
+from torch_qmimo.model.tensors import or_one, scale_power
+from torch_qmimo.model.watts import power_curve
+from torch_qmimo.solvers.backend import fused_where_possible
+from torch_qmimo.solvers.batching import choose, widened
+from torch_qmimo.solvers.fixed_set.candidate import from_precoder, uplink_decides
+from torch_qmimo.solvers.fixed_set.downlink import fit_exactly
+from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.steps.direction import Direction
 from torch_qmimo.solvers.steps.power import settle_power
-from torch_qmimo.solvers.steps.single_link import best_single_link
-from torch_qmimo.solvers.steps.uplink import dual_loads, rates_of_antennas
-from torch_qmimo.solvers.unrolled.controller import Weights
-from torch_qmimo.solvers.unrolled.steps import State, run_layers
+from torch_qmimo.solvers.steps.uplink import dual_loads
 
-# A sample that misses its floor runs again, aiming at these multiples of it.
-RETRY_AIMS = (1.01, 1.025, 1.06)
-# If it still misses, Q-GPI-SEM has the last word, with this tolerance and limit.
-RESCUE_TOLERANCE = 0.01
-RESCUE_STEPS = 30
+# Users' floors are met by one fit of their powers on a narrow band, and by a few elsewhere.
+NARROW_FITS, FITS = 2, 4
 
 
 class Finish(NamedTuple):
     u: Tensor
-    score: Tensor  # from `floor_score`
-    efficiency: Tensor
+    score: Tensor  # from `floor_score` or `user_floor_score`
     flattery: Tensor  # the AQNM's sum rate over that of the real converters
     steps: Tensor
 
 
-def unroll(
-    problem: Problem, weights: Weights, safeguard: bool, gate_gradient: bool, recompute: bool
-) -> Solution:
-    link, floor = problem.link, problem.goal.sum_rate
-    state = run_layers(weights, link, floor, recompute)
-    result = finish(link, floor, state.direction, state.tau, len(weights.output_bias))
-    if safeguard:
-        # Misses come where the floor needs the whole budget, and one antenna too few cannot be made up for.
-        for aim in RETRY_AIMS:
-            result = redo_where(
-                result.score < 0, partial(aim_higher, weights, aim, recompute), problem, result
-            )
-        result = redo_where(result.score < 0, rescue, problem, result)
-        pair, tau = best_single_link(link, result.efficiency)
-        direction = transmit(link, unit_norm(unit_columns(link.gain.mH * pair[:, None])))
-        result = better_of(result, finish(link, floor, direction, tau, 0))
-    solution = conclude(problem, Design(result.u, result.steps, torch.ones_like(floor, dtype=torch.bool)))
-    return with_gate_gradient(problem, solution, state) if gate_gradient else solution
-
-
-def finish(link: Link, floor: Tensor, direction: Direction, tau: Tensor, steps: Tensor | int) -> Finish:
-    """Gives a direction its best power, under the real converters if the link has them."""
-    power, reception = power_curve(link, direction.radiated > 0, direction.radiated), direction.reception
-    tau = settle_power(reception, tau, power, floor)
+def finish(problem: Problem, direction: Direction, tau: Tensor, steps: Tensor | int) -> Finish:
+    """Gives a direction its best power, and where users have floors, each stream its own."""
+    link, goal = problem
+    steps = torch.zeros_like(tau, dtype=torch.long) + steps
+    if goal.user_rate is not None:
+        return Finish(*_fit_streams(problem, direction, tau), torch.ones_like(tau), steps)
+    tau, score, rate = fused_where_possible(
+        link, _settle, None, goal, direction.radiated, direction.reception, tau
+    )
+    if link.converters is None:
+        return Finish(scale_power(direction.v, tau), score, torch.ones_like(tau), steps)
     # The spectrum of an ADC's noise moves a little with the power, so it is taken twice.
-    for _ in range(0 if link.converters is None else 2):
+    for _ in range(2):
         real = true_reception(link, scale_power(direction.v, tau))
         reception = Reception(*(part.clamp_min(0) / tau[:, None, None] for part in real))
-        tau = settle_power(reception, tau, power, floor)
-    rate, watts = user_rates(reception, tau).sum(-1), power.watts(tau)
-    promised = rate if link.converters is None else user_rates(direction.reception, tau).sum(-1)
-    return Finish(
-        scale_power(direction.v, tau),
-        floor_score(rate, watts, rate, floor),
-        rate / or_one(watts),
-        or_one(promised) / or_one(rate),
-        torch.zeros_like(tau, dtype=torch.long) + steps,
-    )
+        tau, score, rate = fused_where_possible(link, _settle, None, goal, direction.radiated, reception, tau)
+    flattery = or_one(user_rates(direction.reception, tau).sum(-1)) / or_one(rate)
+    return Finish(scale_power(direction.v, tau), score, flattery, steps)
+
+
+def _settle(
+    _: None, link: Link, goal: Goal, radiated: Tensor, reception: Reception, tau: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best τ, its score and its sum rate."""
+    power = power_curve(link, radiated > 0, radiated)
+    tau = settle_power(reception, tau, power, goal)
+    rates = user_rates(reception, tau)
+    rate = rates.sum(-1)
+    return tau, floor_score(goal.value(rates), power.watts(tau), rate, goal.sum_rate), rate
+
+
+def _fit_streams(problem: Problem, direction: Direction, tau: Tensor) -> tuple[Tensor, Tensor]:
+    problem, wide, wide_tau = widened((problem, direction, tau))
+    u = scale_power(wide.v, wide_tau)
+    start = from_precoder(problem, u, dual_loads(wide.reception, wide_tau))
+    found = fit_exactly(problem, start, NARROW_FITS if uplink_decides(problem.link) else FITS)
+    assert found.downlink is not None
+    return found.downlink.u.to(direction.v.dtype), found.score.to(tau.dtype)
 
 
 def better_of(best: Finish, new: Finish) -> Finish:
     return choose(new.score > best.score, new, best)._replace(steps=best.steps + new.steps)
-
-
-def aim_higher(weights: Weights, aim: float, recompute: bool, problem: Problem, best: Finish) -> Finish:
-    link, floor = problem.link, problem.goal.sum_rate
-    direction, tau, _, _ = run_layers(weights, link, aim * best.flattery * floor, recompute)
-    return better_of(best, finish(link, floor, direction, tau, len(weights.output_bias)))
-
-
-def rescue(problem: Problem, best: Finish) -> Finish:
-    link, floor = problem.link, problem.goal.sum_rate
-    v, steps, _ = maximise_sum_rate(link, RESCUE_TOLERANCE, RESCUE_STEPS)
-    return better_of(best, finish(link, floor, transmit(link, v), torch.ones_like(floor), steps))
-
-
-def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> Solution:
-    """The same values, with a straight-through gradient for the gate.
-
-    Each antenna's soft state is weighed by what flipping it would really do to rates and power.
-    Scaling its row of the precoder instead would show the watts but not the rate, since a converged
-    precoder is stationary, and training would switch everything off.
-    """
-    link, floor = problem.link, problem.goal.sum_rate
-    with torch.no_grad():
-        loads = dual_loads(state.direction.reception, state.tau)
-        worth = rates_of_antennas(widened(link), state.margin > 0, widened(loads)).to(loads.dtype)
-        watts_per_rate = state.power.slope(state.tau) / or_one(
-            rate_slope(state.direction.reception, state.tau)
-        )
-        on_floor = (state.tau < (1 if state.power.ceiling is None else state.power.ceiling)) & (
-            solution.sum_rate < ON_FLOOR * floor
-        )
-    soft = state.margin.sigmoid()
-    flips = soft - soft.detach()
-    gained = (worth * flips[..., None]).sum(-2)
-    # On a floor with power to spare, extra rate is traded back for watts.
-    rates = solution.rates + torch.where(on_floor[:, None], 0, gained)
-    saved = torch.where(on_floor, watts_per_rate * gained.sum(-1), 0)
-    power = solution.power + (link.antenna_power.detach() * flips).sum(-1) - saved
-    return solution._replace(rates=rates, power=power, energy_efficiency=bits_per_joule(rates, power))

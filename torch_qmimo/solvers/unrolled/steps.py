@@ -1,23 +1,70 @@
 """The unrolled solver's layers, as functions of a flat batch."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_qmimo.model.goal import Goal, weighted_sum
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.tensors import abs2, band_mean, or_one, row_power, unit_norm
+from torch_qmimo.model.rates import LN2, Reception, rate_curve, sinr_for, user_rates
+from torch_qmimo.model.tensors import band_mean, or_one
 from torch_qmimo.model.watts import PowerCurve, circuit_power, power_curve, smooth_count
-from torch_qmimo.solvers.steps.direction import Direction, antenna_penalty, direction_step, transmit
+from torch_qmimo.solvers.backend import fused_where_possible
+from torch_qmimo.solvers.problem import Problem, thinned
+from torch_qmimo.solvers.steps.direction import (
+    Direction,
+    antenna_penalty,
+    arrival,
+    direction_step,
+    kkt_terms,
+    regularised_start,
+    send,
+)
 from torch_qmimo.solvers.steps.power import MIN_TAU, efficient_power_step
-from torch_qmimo.solvers.steps.woodbury import equal_share_beams
-from torch_qmimo.solvers.unrolled.controller import Knobs, Weights, choose_knobs
+from torch_qmimo.solvers.steps.products import Probe, Sent, Terms
+from torch_qmimo.solvers.steps.uplink import dual_loads
+from torch_qmimo.solvers.steps.woodbury import equal_loads
+from torch_qmimo.solvers.unrolled.controller import (
+    Knobs,
+    LayerWeights,
+    LocalMaps,
+    SampleMaps,
+    adjust,
+    choose_knobs,
+)
+from torch_qmimo.solvers.unrolled.features import (
+    NEGLIGIBLE,
+    Insight,
+    antenna_features,
+    growth,
+    read_probe,
+    sample_features,
+    squash,
+    user_features,
+)
+from torch_qmimo.solvers.unrolled.steadying import Steadied
 
 # The amplifiers start by drawing this share of what the circuits draw.
 START_SHARE = 0.3
-# A share of a unit-norm direction's power that is as good as none.
-NEGLIGIBLE = 1e-12
+# Up to the gate, a wider band is represented by this many of its subcarriers.
+GATE_SUBCARRIERS = 16
+# A user of no weight still needs a load that can be inverted.
+MIN_WEIGHT = 1e-4
+MAX_MULTIPLIER = 9.0
+# No link carries this many bit/s/Hz, and its SINR is still finite in single precision.
+MAX_FLOOR = 40.0
+SURE_MARGIN = 0.1
+
+
+class Mode(NamedTuple):
+    safeguard: bool
+    refer: bool  # whether the safeguard may hand a sample to the search
+    gate_gradient: bool
+    steady: bool  # see `steadying.py`
+    recompute: bool  # each layer keeps only its input, and runs again in the backward pass
 
 
 class State(NamedTuple):
@@ -25,6 +72,10 @@ class State(NamedTuple):
     tau: Tensor
     power: PowerCurve  # from the smooth count before the gate, the true one after it
     margin: Tensor  # [B, N]: log of each antenna's power over the gate's threshold; on where positive
+    insight: Insight
+    multipliers: Tensor | None  # [B, K]: a floor adds exp(multiplier) − 1 to its user's weight
+    antenna_gain: Tensor | None  # [B, N]: on each antenna's penalty in the next step
+    user_gain: Tensor | None  # [B, S, K]: on each user's weight in the next step
 
 
 def gate_layer(num_layers: int) -> int:
@@ -32,57 +83,235 @@ def gate_layer(num_layers: int) -> int:
     return num_layers - 1 - min(2, num_layers // 3)
 
 
-def start(link: Link, floor: Tensor) -> State:
+def emphasis_of(goal: Goal, multipliers: Tensor | None) -> Tensor | None:
+    """Each user's weight in the Lagrangian, or None where all are 1."""
+    if multipliers is None:
+        return goal.weights
+    return torch.expm1(multipliers) + (1 if goal.weights is None else goal.weights)
+
+
+def start(problem: Problem) -> State:
     """Regularised zero forcing at a moderate power."""
+    link, goal = problem
     margin = torch.ones_like(link.dac_gain)
     tau = (START_SHARE * circuit_power(link, margin) / link.amplifier_power).clamp(MIN_TAU, 1)
-    direction = transmit(link, unit_norm(equal_share_beams(link, tau)))
-    power = power_curve(link, margin, direction.radiated)
-    return State(direction, efficient_power_step(direction.reception, tau, power, floor), power, margin)
+    direction, probe = regularised_start(link, equal_loads(link, tau))
+    multipliers = None if goal.user_rate is None else torch.zeros_like(goal.user_rate)
+    tau, power, insight = fused_where_possible(link, _begin, None, goal, direction, probe, tau)
+    ones = torch.ones_like(direction.columns)
+    return State(direction, tau, power, margin, insight, multipliers, margin, ones)
 
 
-def extrapolate(old: Direction, v: Tensor, knobs: Knobs) -> Tensor:
-    """Continues the step's shift of power among antennas and among users."""
+def _begin(
+    _: None, link: Link, goal: Goal, direction: Direction, probe: Probe, tau: Tensor
+) -> tuple[Tensor, PowerCurve, Insight]:
+    power = power_curve(link, torch.ones_like(direction.radiated), direction.radiated)
+    return (
+        _next_tau(goal, direction.reception, tau, power, None, None),
+        power,
+        read_probe(probe, direction, tau, None).insight,
+    )
 
-    def boost(strength: Tensor, after: Tensor, before: Tensor) -> Tensor:
-        return torch.exp(strength[:, None] * (after - before) / (after + before + NEGLIGIBLE))
 
-    powers = abs2(v)
-    antenna_scale = boost(knobs.antenna_boost, band_mean(powers.sum(-1)), old.radiated)
-    user_scale = boost(knobs.user_boost, band_mean(powers.sum(-2)), band_mean(abs2(old.v).sum(-2)))
-    return v * (antenna_scale[..., None] * user_scale[:, None])[:, None]
+class _Plan(NamedTuple):
+    """What a layer decides before its direction step."""
+
+    knobs: Knobs
+    antenna_bias: Tensor
+    user_bias: Tensor
+    mu: Tensor  # the natural price of a watt
+    cost: Tensor  # of a unit of power on each antenna
+    multipliers: Tensor | None
+    deficit: Tensor | None
 
 
-def advance(weights: Weights, layer: int, link: Link, floor: Tensor, state: State) -> State:
+class _Reaction(NamedTuple):
+    """What it makes of the step's result."""
+
+    antenna_scale: Tensor | None = None
+    user_scale: Tensor | None = None
+    antenna_gain: Tensor | None = None
+    user_gain: Tensor | None = None
+    insight: Insight | None = None
+
+
+def advance(
+    weights: LayerWeights, layer: int, num_layers: int, steady: bool, problem: Problem, state: State
+) -> State:
     """One Q-GPI-EEM iteration: μ, one direction step, one step in τ."""
-    old, tau, power, margin = state
-    num_layers = len(weights.output_bias)
-    gate = gate_layer(num_layers)
-    knobs = choose_knobs(weights, layer, link, old, tau, power, floor)
-    if layer <= gate:
-        penalty = antenna_penalty(link, old.radiated, knobs.mu, knobs.rho)
+    link, goal = problem
+    gate, last = gate_layer(num_layers), layer == num_layers - 1
+    terms, plan = fused_where_possible(link, _plan, weights.sample, goal, state, layer <= gate)
+    v, probe = direction_step(link, state.direction, terms, layer <= gate or not last)
+    reaction = _Reaction()
+    if probe is not None:
+        maps = (weights.antenna if layer <= gate else None, None if last else weights.user)
+        reaction = fused_where_possible(link, _react, maps, goal, state.direction, state.tau, plan, probe)
+    scaled = (v, reaction.antenna_scale, reaction.user_scale)
+    sent, margin = send(link, *(Steadied.apply(*scaled) if steady and not last else scaled)), state.margin
+    if layer == gate:
+        assert reaction.antenna_gain is not None
+        margin = _gate_margin(band_mean(sent.rows), plan.knobs.threshold, reaction.antenna_gain)
+        sent = send(link, sent.v, (margin > 0).to(margin.dtype))
+    arguments = (
+        goal,
+        sent,
+        state.tau,
+        plan.knobs.rho if layer < gate else None,
+        margin,
+        plan.multipliers,
+        plan.knobs.tau_step,
+    )
+    radiated, reception, tau, power = fused_where_possible(link, _step_in_tau, None, *arguments)
+    direction = Direction(sent.v, sent.streams, radiated, sent.columns, reception)
+    insight = reaction.insight or state.insight
+    return State(
+        direction, tau, power, margin, insight, plan.multipliers, reaction.antenna_gain, reaction.user_gain
+    )
+
+
+def _plan(weights: SampleMaps, link: Link, goal: Goal, state: State, selecting: bool) -> tuple[Terms, _Plan]:
+    old, tau, power, margin, insight, multipliers, antenna_gain, user_gain = state
+    features, scales = sample_features(
+        link, old, tau, power, goal.sum_rate, insight, goal.weights, emphasis_of(goal, multipliers)
+    )
+    knobs, antenna_bias, user_bias = choose_knobs(weights, features)
+    knobs, deficit = knobs._replace(rho=knobs.rho * scales.rho, mu=knobs.mu * scales.mu), None
+    if multipliers is not None:
+        multipliers, deficit = _chase_floors(goal, old, tau, multipliers, knobs)
+    if (emphasis := emphasis_of(goal, multipliers)) is not None:
+        user_gain = emphasis[:, None] if user_gain is None else emphasis[:, None] * user_gain
+    if selecting:
+        penalty = antenna_penalty(link, old.radiated, knobs.mu, knobs.rho, antenna_gain)
     else:
         penalty = torch.zeros_like(margin).masked_fill(margin <= 0, torch.inf)
-    v = direction_step(link, old, tau * knobs.tau_gain, penalty, knobs.damping)
-    if layer < num_layers - 1:
-        v = extrapolate(old, v, knobs)
-    if layer == gate:
-        rows = band_mean(row_power(v))
-        margin = ((rows / or_one(rows.amax(-1, keepdim=True)) + NEGLIGIBLE) / knobs.threshold[:, None]).log()
-        v = v.masked_fill(margin[:, None, :, None] <= 0, 0)
-    new = transmit(link, unit_norm(v))
-    power = power_curve(
-        link, smooth_count(link, new.radiated, knobs.rho) if layer < gate else margin > 0, new.radiated
-    )
-    return State(
-        new, efficient_power_step(new.reception, tau, power, floor, step_size=knobs.tau_step), power, margin
+    terms, cost = kkt_terms(link, old.reception, tau * knobs.tau_gain, penalty, knobs.damping, user_gain)
+    return terms, _Plan(
+        knobs, antenna_bias, user_bias, scales.mu, cost * knobs.tau_gain[:, None, None], multipliers, deficit
     )
 
 
-def run_layers(weights: Weights, link: Link, floor: Tensor, recompute: bool) -> State:
-    """With `recompute`, each layer keeps only its input and runs again in the backward pass."""
-    state = start(link, floor)
-    for layer in range(len(weights.output_bias)):
-        arguments = (weights, layer, link, floor, state)
-        state = checkpoint(advance, *arguments, use_reentrant=False) if recompute else advance(*arguments)
+def _react(
+    maps: tuple[LocalMaps | None, LocalMaps | None],
+    link: Link,
+    goal: Goal,
+    old: Direction,
+    tau: Tensor,
+    plan: _Plan,
+    probe: Probe,
+) -> _Reaction:
+    """Carries further the step's shift of power among antennas and among users."""
+    (antenna_maps, user_maps), knobs, emphasis = maps, plan.knobs, emphasis_of(goal, plan.multipliers)
+    shift, antenna_gain = read_probe(probe, old, tau, emphasis), None
+    antenna_lift = knobs.antenna_boost[:, None] * growth(shift.rows, old.radiated)
+    if antenna_maps is not None:
+        lift, offset = adjust(
+            antenna_maps, plan.antenna_bias, antenna_features(link, shift, old, plan.cost, tau, plan.mu)
+        )
+        antenna_lift, antenna_gain = antenna_lift + lift, offset.exp()
+    if user_maps is None:
+        return _Reaction(antenna_gain=antenna_gain, insight=shift.insight)
+    users = user_features(shift, old, tau, emphasis, plan.deficit, plan.multipliers)
+    lift, offset = adjust(user_maps, plan.user_bias, users)
+    lift = lift + knobs.user_boost[:, None, None] * users.growth
+    if plan.deficit is not None and plan.multipliers is not None:
+        lift = lift + (knobs.floor_boost[:, None] * plan.deficit.where(plan.multipliers > 0, 0))[:, None]
+    return _Reaction(antenna_lift.exp(), lift.exp(), antenna_gain, offset.exp(), shift.insight)
+
+
+def _gate_margin(radiated: Tensor, threshold: Tensor, antenna_gain: Tensor) -> Tensor:
+    share = radiated / or_one(radiated.amax(-1, keepdim=True))
+    margin = ((share + NEGLIGIBLE) * antenna_gain / threshold[:, None]).log()
+    # Whatever the weights, the likeliest antenna stays on.
+    return margin + (SURE_MARGIN - margin.amax(-1, keepdim=True)).clamp_min(0)
+
+
+def _step_in_tau(
+    _: None,
+    link: Link,
+    goal: Goal,
+    sent: Sent,
+    tau: Tensor,
+    rho: Tensor | None,
+    margin: Tensor,
+    multipliers: Tensor | None,
+    step_size: Tensor,
+) -> tuple[Tensor, Reception, Tensor, PowerCurve]:
+    """With `rho`, antennas are counted smoothly."""
+    radiated, reception = arrival(link, sent)
+    power = power_curve(link, margin > 0 if rho is None else smooth_count(link, radiated, rho), radiated)
+    return radiated, reception, _next_tau(goal, reception, tau, power, multipliers, step_size), power
+
+
+def _next_tau(
+    goal: Goal,
+    reception: Reception,
+    tau: Tensor,
+    power: PowerCurve,
+    multipliers: Tensor | None,
+    step_size: Tensor | None,
+) -> Tensor:
+    emphasis, base_value = emphasis_of(goal, multipliers), None
+    if multipliers is not None:
+        # The floors' terms of the Lagrangian have a slope, but no value where the floors are just met.
+        base_value = -(torch.expm1(multipliers) * user_rates(reception, tau)).sum(-1)
+    return efficient_power_step(
+        reception, tau, power, goal.sum_rate, step_size=step_size, weights=emphasis, base_value=base_value
+    )
+
+
+def _chase_floors(
+    goal: Goal, direction: Direction, tau: Tensor, multipliers: Tensor, knobs: Knobs
+) -> tuple[Tensor, Tensor]:
+    """The next multipliers of the users' floors, and how far each floor is missed, from −1 to 1."""
+    assert goal.user_rate is not None
+    rates, slopes, _ = rate_curve(direction.reception, tau)
+    wanted, sinr = (
+        sinr_for(goal.user_rate.clamp_max(MAX_FLOOR)) * knobs.floor_lead[:, None],
+        sinr_for(rates) + NEGLIGIBLE,
+    )
+    floored = wanted > 0
+    deficit = squash((or_one(wanted).log() - sinr.log()) / 2).where(floored, -1)
+    # Alone, a user stays on its floor at a weight of the price of power times the power for one more nat.
+    price = LN2 * weighted_sum(slopes, emphasis_of(goal, multipliers))[:, None]
+    needed = price * (1 + wanted) * (band_mean(direction.columns) + NEGLIGIBLE) / sinr
+    estimate = torch.log1p(
+        (needed - (1 if goal.weights is None else goal.weights)).clamp(0, math.exp(MAX_MULTIPLIER))
+    )
+    moved = (
+        multipliers
+        + knobs.floor_step[:, None] * deficit
+        + knobs.floor_trust[:, None] * (estimate - multipliers)
+    )
+    return moved.clamp(0, MAX_MULTIPLIER).where(floored, 0), deficit
+
+
+def spread_over_band(problem: Problem, state: State) -> State:
+    """The state of a whole band, from that of some of its subcarriers."""
+    link, old, on = problem.link, state.direction, state.margin > 0
+    loads = band_mean(
+        dual_loads(old.reception, state.tau, emphasis_of(problem.goal, state.multipliers)), keepdim=True
+    )
+    direction, _ = regularised_start(
+        link, loads.expand(link.gain.shape[:-1]), on, band_mean(old.columns, keepdim=True)
+    )
+    return state._replace(
+        direction=direction, power=power_curve(link, on, direction.radiated), user_gain=None
+    )
+
+
+def run_layers(layers: list[LayerWeights], problem: Problem, mode: Mode) -> State:
+    if problem.goal.weights is not None:
+        problem = problem._replace(
+            goal=problem.goal._replace(weights=problem.goal.weights.clamp_min(MIN_WEIGHT))
+        )
+    seen = thinned(problem, GATE_SUBCARRIERS)
+    state = start(seen)
+    for layer, weights in enumerate(layers):
+        arguments = (weights, layer, len(layers), mode.steady, seen, state)
+        state = (
+            checkpoint(advance, *arguments, use_reentrant=False) if mode.recompute else advance(*arguments)
+        )
+        if layer == gate_layer(len(layers)) and seen is not problem:
+            seen, state = problem, spread_over_band(problem, state)
     return state

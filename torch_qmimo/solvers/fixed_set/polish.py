@@ -9,9 +9,9 @@ from torch_qmimo.model.rates import spread_by_adcs, true_reception, user_rates
 from torch_qmimo.model.tensors import band_mean, row_power
 from torch_qmimo.model.trees import map_tensors
 from torch_qmimo.solvers.batching import choose, iterate
+from torch_qmimo.solvers.fixed_set.candidate import Candidate
+from torch_qmimo.solvers.fixed_set.downlink import fit_exactly, fit_powers
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.candidate import Candidate
-from torch_qmimo.solvers.search.downlink import fit_powers
 from torch_qmimo.solvers.steps.woodbury import noise_weights, woodbury
 
 MOMENTUM = 0.8
@@ -51,17 +51,7 @@ def polish(problem: Problem, start: Candidate, steps: int, slack: float) -> Cand
     state = _Climb(
         start, torch.zeros_like(start.downlink.u), torch.full_like(start.score, FIRST_STEP), start.steps * 0
     )
-    return fit_exactly(problem, iterate(climb, problem, state, steps)[0].best)
-
-
-def fit_exactly(problem: Problem, start: Candidate) -> Candidate:
-    """The best powers for the beams of `start`, with no slack."""
-    best = last = start._replace(score=torch.full_like(start.score, -torch.inf))
-    for _ in range(FINAL_FITS):
-        assert start.downlink is not None
-        last = fit_powers(problem, last, start.downlink.u, 0.0)
-        best = choose(last.score > best.score, last, best)
-    return best
+    return fit_exactly(problem, iterate(climb, problem, state, steps)[0].best, FINAL_FITS)
 
 
 def _ascent(problem: Problem, candidate: Candidate) -> Tensor:

@@ -53,7 +53,7 @@ def priced_power(link: Link, active: Tensor, radiated: Tensor, prices: Prices) -
         # One limit stands for all: their sum, weighted by the multipliers.
         used, allowed = ((prices.limit * active * x).sum(-1) for x in (radiated, link.antenna_limit))
         headroom = torch.where(
-            used > 0, torch.minimum(headroom, allowed * (1 - LIMIT_MARGIN) / used), headroom
+            used > 0, torch.minimum(headroom, allowed * (1 - LIMIT_MARGIN) / or_one(used)), headroom
         )
     circuit = (consumed_power(link, active, radiated) - climb).clamp_min(0)
     return PowerCurve(circuit, climb / priced), headroom * priced
@@ -63,12 +63,16 @@ def next_prices(link: Link, active: Tensor, radiated: Tensor, prices: Prices, de
     """`demand [B]` is the factor by which the goal would bid all prices up or down, were there no ceiling."""
     slope = _slope(link, active, radiated)
     typical = mean_of_active(slope, active)[:, 0]
-    budget = (typical + prices.budget) * demand * radiated.sum(-1) ** PRICE_GAIN - typical
+    budget = (typical + prices.budget) * demand * or_one(radiated.sum(-1)) ** PRICE_GAIN - typical
     budget = torch.minimum(budget.clamp_min(0), MAX_MULTIPLIER * typical)
     limit = prices.limit
     if link.antenna_limit is not None:
         load = radiated / (link.antenna_limit * (1 - LIMIT_MARGIN))
-        total = (slope + prices.budget[:, None] + limit) * demand[:, None] * load**PRICE_GAIN
+        total = (
+            (slope + prices.budget[:, None] + limit)
+            * demand[:, None]
+            * load.clamp_min(MIN_RADIATED) ** PRICE_GAIN
+        )
         limit = (total - slope - budget[:, None]).clamp_min(0)
         limit = limit / (limit.amax(-1, keepdim=True) / (MAX_MULTIPLIER * typical[:, None])).clamp_min(1)
         limit = torch.where(active, limit, mean_of_active(limit, active))

@@ -9,12 +9,12 @@ from torch_qmimo.model.rates import sinr_for
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.model.watts import PowerCurve, circuit_power
 from torch_qmimo.solvers.batching import choose, iterate
+from torch_qmimo.solvers.fixed_set.allocation import Allocation, allocate
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, unscored
+from torch_qmimo.solvers.fixed_set.downlink import downlink_step
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.allocation import Allocation, allocate
-from torch_qmimo.solvers.search.candidate import Candidate
-from torch_qmimo.solvers.search.downlink import downlink_step
 from torch_qmimo.solvers.steps.power import MIN_TAU
-from torch_qmimo.solvers.steps.uplink import Uplink, couple, downlink_powers, priced_beams, unit_beams
+from torch_qmimo.solvers.steps.uplink import couple, downlink_powers, mmse_coupling, priced_beams, unit_beams
 
 # A missed floor has a score near −1 or −2, and must not look settled while it still closes in.
 MISSED_SCORE_SCALE = 0.01
@@ -26,28 +26,30 @@ class Refinement(NamedTuple):
     slack: float = 0.0  # the share by which a floor may be missed, where a step cannot meet it exactly
 
 
-def refine(uplink: Uplink, problem: Problem, start: Candidate, how: Refinement) -> Candidate:
+def refine(problem: Problem, start: Candidate, how: Refinement) -> Candidate:
     """Alternates MMSE beams and power control until the score settles, and keeps the best iterate.
 
     The result counts its own steps only.
     """
+    link, goal = problem
+    plain = goal.user_rate is None and goal.weights is None and not goal.least_power
+    if link.kernels is not None and start.downlink is None and plain:
+        loads, score, steps = link.kernels.refine_uplink(
+            link, goal.sum_rate, start.active, start.loads, how.steps, how.tolerance
+        )
+        return Candidate(start.active, loads, score, steps, None, None)
 
     def step(
         problem: Problem, state: tuple[Candidate, Candidate]
     ) -> tuple[tuple[Candidate, Candidate], Tensor]:
         last, best = state
         new = (
-            _uplink_step(uplink, problem, last)
-            if last.downlink is None
-            else downlink_step(problem, last, how.slack)
+            _uplink_step(problem, last) if last.downlink is None else downlink_step(problem, last, how.slack)
         )
         best = choose(new.score > best.score, new, best)._replace(steps=best.steps + 1)
         return (new, best), _has_settled(problem, last, new, how.tolerance)
 
-    start = start._replace(
-        score=torch.full_like(start.score, -torch.inf), steps=torch.zeros_like(start.steps)
-    )
-    return iterate(step, problem, (start, start), how.steps)[0][1]
+    return iterate(step, problem, (unscored(start),) * 2, how.steps)[0][1]
 
 
 def _has_settled(problem: Problem, last: Candidate, new: Candidate, tolerance: float) -> Tensor:
@@ -58,13 +60,11 @@ def _has_settled(problem: Problem, last: Candidate, new: Candidate, tolerance: f
     return (new.score - last.score).abs() <= tolerance * torch.where(new.score < 0, MISSED_SCORE_SCALE, scale)
 
 
-def _uplink_step(uplink: Uplink, problem: Problem, state: Candidate) -> Candidate:
+def _uplink_step(problem: Problem, state: Candidate) -> Candidate:
     link, goal = problem
     start = Allocation(state.loads[:, 0], state.score, state.urgency)
     power = PowerCurve(circuit_power(link, state.active), link.amplifier_power)
-    loads, score, urgency = allocate(
-        uplink.mmse_coupling(link, state.active, start.loads), start, power, goal
-    )
+    loads, score, urgency = allocate(link, mmse_coupling(link, state.active, start.loads), start, power, goal)
     return state._replace(loads=loads[:, None], score=score, urgency=urgency)
 
 

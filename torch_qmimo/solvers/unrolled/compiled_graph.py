@@ -16,12 +16,13 @@ from torch_qmimo.model.link import Link, RealConverters
 from torch_qmimo.solvers.problem import Problem
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.unrolled.controller import Weights
-from torch_qmimo.solvers.unrolled.finish import unroll
+from torch_qmimo.solvers.unrolled.safeguard import unroll
+from torch_qmimo.solvers.unrolled.steps import Mode
 
 DIFFERENTIABLE = [Solution._fields.index(name) for name in ("w", "rates", "power", "energy_efficiency")]
 
 
-def unroll_as_operator(problem: Problem, weights: Weights, safeguard: bool, gate_gradient: bool) -> Solution:
+def unroll_as_operator(problem: Problem, weights: Weights, mode: Mode) -> Solution:
     """An operator takes only a list of tensors, so their names go with them as text."""
     link, goal = problem
     parts = (link, goal, weights) if link.converters is None else (link, goal, weights, link.converters)
@@ -30,7 +31,7 @@ def unroll_as_operator(problem: Problem, weights: Weights, safeguard: bool, gate
     }
     named["gain"] = torch.view_as_real(link.gain)
     quantizer = "" if link.converters is None else link.converters.quantizer
-    w, *figures = _forward(list(named.values()), " ".join(named), quantizer, safeguard, gate_gradient)
+    w, *figures = _forward(list(named.values()), " ".join(named), quantizer, list(mode))
     return Solution(torch.view_as_complex(w), *figures)
 
 
@@ -46,9 +47,7 @@ def _eager_dispatch() -> Iterator[None]:
         yield
 
 
-def _run(
-    inputs: list[Tensor], names: str, quantizer: str, safeguard: bool, gate_gradient: bool
-) -> list[Tensor]:
+def _run(inputs: list[Tensor], names: str, quantizer: str, flags: list[bool]) -> list[Tensor]:
     named: dict[str, Any] = dict(zip(names.split(), inputs, strict=True))
     named["gain"] = torch.view_as_complex(named["gain"])
     if quantizer:
@@ -58,22 +57,18 @@ def _run(
         return kind(**{name: named[name] for name in kind._fields if name in named})
 
     problem = Problem(rebuilt(Link), rebuilt(Goal))
-    w, *figures = unroll(problem, rebuilt(Weights), safeguard, gate_gradient, recompute=False)
+    w, *figures = unroll(problem, rebuilt(Weights), Mode(*flags)._replace(recompute=False))
     return [x.contiguous() for x in (torch.view_as_real(w), *figures)]
 
 
 @torch.library.custom_op("torch_qmimo::unroll", mutates_args=())
-def _forward(
-    inputs: list[Tensor], names: str, quantizer: str, safeguard: bool, gate_gradient: bool
-) -> list[Tensor]:
+def _forward(inputs: list[Tensor], names: str, quantizer: str, flags: list[bool]) -> list[Tensor]:
     with _eager_dispatch(), torch.no_grad():
-        return _run(inputs, names, quantizer, safeguard, gate_gradient=False)
+        return _run(inputs, names, quantizer, list(Mode(*flags)._replace(gate_gradient=False)))
 
 
 @_forward.register_fake
-def _forward_shapes(
-    inputs: list[Tensor], names: str, quantizer: str, safeguard: bool, gate_gradient: bool
-) -> list[Tensor]:
+def _forward_shapes(inputs: list[Tensor], names: str, quantizer: str, flags: list[bool]) -> list[Tensor]:
     new = inputs[0].new_empty
     batch, subcarriers, users, antennas, _ = inputs[0].shape
     solution = Solution(
@@ -95,12 +90,11 @@ def _backward(
     gradients: list[Tensor],
     names: str,
     quantizer: str,
-    safeguard: bool,
-    gate_gradient: bool,
+    flags: list[bool],
 ) -> list[Tensor]:
     with _eager_dispatch(), torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in inputs]
-        outputs = _run(leaves, names, quantizer, safeguard, gate_gradient)
+        outputs = _run(leaves, names, quantizer, flags)
         found = torch.autograd.grad(
             [outputs[i] for i in DIFFERENTIABLE], leaves, gradients, materialize_grads=True
         )
@@ -113,8 +107,7 @@ def _backward_shapes(
     gradients: list[Tensor],
     names: str,
     quantizer: str,
-    safeguard: bool,
-    gate_gradient: bool,
+    flags: list[bool],
 ) -> list[Tensor]:
     return [x.new_empty(x.shape) for x in inputs]
 

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.goal import FLOOR_MARGIN, ON_FLOOR, Goal, floor_score, user_floor_score, weighted_sum
+from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import (
     LN2,
     Reception,
@@ -31,6 +32,7 @@ from torch_qmimo.model.rates import (
 )
 from torch_qmimo.model.tensors import diagonal, matvec, off_diagonal, or_one, vecmat
 from torch_qmimo.model.watts import PowerCurve
+from torch_qmimo.solvers.backend import fused_where_possible
 from torch_qmimo.solvers.batching import choose, redo_where
 from torch_qmimo.solvers.steps.power import MIN_TAU, efficient_power_step, water_fill
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, uplink_interference
@@ -42,6 +44,7 @@ BALANCING_STEPS = 8
 MAX_RATE = 200.0
 # The multiplier of a sum floor at the end of the budget moves by the floor's miss to this power.
 URGENCY_GAIN = 10.0
+MAX_MISS = 1.12
 URGENCY_OFFSET = 0.05
 URGENCY_AIM = 1.001
 MAX_URGENCY = 100.0
@@ -65,12 +68,13 @@ class Surplus(NamedTuple):
     base_value: Tensor  # the value and the sum rate before any spare power is spent
     base_rate: Tensor
     floor: Tensor  # what the sum floor asks beyond `base_rate`
+    unweighted: bool  # whether the value is the sum rate
 
     def reception(self, split: Tensor) -> Reception:
         return Reception((self.signal * split)[:, None], matvec(self.leakage, split)[:, None])
 
 
-def allocate(coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goal) -> Allocation:
+def allocate(link: Link, coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goal) -> Allocation:
     """Improves on `start` for these beams. `power` is linear in the loads' sum."""
     width, loads = coupling.width, start.loads
     weights = width
@@ -82,10 +86,18 @@ def allocate(coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goa
     base_rate = user_floors.sum(-1)
     floor = goal.sum_rate * (1 + FLOOR_MARGIN) - base_rate
     surplus = Surplus(
-        coupling.signal, coupling.leakage.mT, power, width, weights, goal.value(user_floors), base_rate, floor
+        coupling.signal,
+        coupling.leakage.mT,
+        power,
+        width,
+        weights,
+        goal.value(user_floors),
+        base_rate,
+        floor,
+        weights is width,
     )
     if goal.user_rate is None:
-        result = _spend(surplus, start, goal.sum_rate)
+        result = fused_where_possible(link, _spend, None, surplus, start, goal.sum_rate)
         return result._replace(loads=keep_alive(result.loads))
 
     sinr = sinr_for(user_floors if width is None else user_floors / width)
@@ -110,7 +122,7 @@ def allocate(coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goa
         power=PowerCurve(power.watts(1 - room), power.amplifier * room),
     )
     shares = (matvec(constraint, loads) - need).clamp_min(0) / unit
-    result = _spend(surplus, start._replace(loads=shares), goal.sum_rate)
+    result = fused_where_possible(link, _spend, None, surplus, start._replace(loads=shares), goal.sum_rate)
     result = result._replace(loads=keep_alive(least + matvec(spread, result.loads)))
     return redo_where(~reachable, lambda part, _: _balance(*part), (coupling, start, goal.user_rate), result)
 
@@ -119,16 +131,16 @@ def keep_alive(loads: Tensor) -> Tensor:
     return torch.maximum(loads, MIN_LOAD * loads.sum(-1, keepdim=True).clamp_min(MIN_TAU))
 
 
-def _spend(surplus: Surplus, start: Allocation, sum_floor: Tensor) -> Allocation:
+def _spend(_: None, __: Link, surplus: Surplus, start: Allocation, sum_floor: Tensor) -> Allocation:
     """Alternates between how the spare power is shared and how much of it is spent."""
     tau = start.loads.sum(-1).clamp(MIN_TAU, 1)
     split = keep_alive(start.loads)
-    for _ in range(RESPONSES):
+    for _response in range(RESPONSES):
         shares = keep_alive(_respond(surplus, split / split.sum(-1, keepdim=True), tau, start.urgency))
         tau = shares.sum(-1).clamp(MIN_TAU, 1)
         split = shares / shares.sum(-1, keepdim=True)
         reception = surplus.reception(split)
-        for _ in range(POWER_STEPS):
+        for _step in range(POWER_STEPS):
             tau = efficient_power_step(
                 reception,
                 tau,
@@ -143,7 +155,7 @@ def _spend(surplus: Surplus, start: Allocation, sum_floor: Tensor) -> Allocation
     value = surplus.base_value + weighted_sum(rates, surplus.weights)
     urgency = start.urgency
     if urgency is not None:
-        miss = ((URGENCY_AIM * sum_floor / or_one(rate)) ** URGENCY_GAIN).clamp(1 / 3, 3)
+        miss = (URGENCY_AIM * sum_floor / or_one(rate)).clamp(1 / MAX_MISS, MAX_MISS) ** URGENCY_GAIN
         urgency = (urgency + URGENCY_OFFSET) * torch.where(tau < 1, 0.5, miss) - URGENCY_OFFSET
         urgency = urgency.clamp(0, MAX_URGENCY)
     return Allocation(
@@ -158,7 +170,7 @@ def _respond(surplus: Surplus, split: Tensor, tau: Tensor, urgency: Tensor | Non
     value = surplus.base_value + weighted_sum(rates, weights)
     break_even = surplus.power.amplifier * value / surplus.power.watts(tau)
     above_floor = weighted_sum(rates, surplus.width) > ON_FLOOR * surplus.floor
-    if weights is not None and weights is not surplus.width:
+    if weights is not None and not surplus.unweighted:
         # A sum floor that holds the power up adds its multiplier to every user's weight.
         climb = weighted_sum(slopes, surplus.width) / tau
         multiplier = torch.where(above_floor, 0, (break_even - slope).clamp_min(0) / or_one(climb))

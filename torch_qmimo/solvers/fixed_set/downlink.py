@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.goal import FLOOR_MARGIN, Goal, floor_score, user_floor_score
+from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import (
     RateCurve,
     Reception,
@@ -19,11 +20,12 @@ from torch_qmimo.model.rates import (
 )
 from torch_qmimo.model.tensors import abs2, band_mean, inverse_root, matvec, or_one, vecmat
 from torch_qmimo.model.watts import PowerCurve, budget_used, circuit_power, consumed_power
+from torch_qmimo.solvers.batching import choose
+from torch_qmimo.solvers.fixed_set.allocation import Allocation, allocate, keep_alive
+from torch_qmimo.solvers.fixed_set.band import normalised, single_links, water_filled
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, Downlink
+from torch_qmimo.solvers.fixed_set.prices import PRICE_GAIN, next_prices, priced_power
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.allocation import Allocation, allocate, keep_alive
-from torch_qmimo.solvers.search.band import normalised, single_links, water_filled
-from torch_qmimo.solvers.search.candidate import Candidate, Downlink
-from torch_qmimo.solvers.search.prices import PRICE_GAIN, next_prices, priced_power
 from torch_qmimo.solvers.steps.power import step_to_floor
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, downlink_powers, power_per_rate, priced_beams
 
@@ -66,7 +68,7 @@ def fit_powers(problem: Problem, state: Candidate, beams: Tensor, slack: float) 
     else:
         power, ceiling = priced_power(link, active, matvec(rows, powers), prices)
     start = Allocation(band_mean(state.loads), state.score, state.urgency)
-    loads, _, urgency = _allocate_below(ceiling, coupling, start, power, goal)
+    loads, _, urgency = _allocate_below(link, ceiling, coupling, start, power, goal)
     powers = keep_alive(downlink_powers(coupling, loads))
     levels = power_per_rate(coupling, loads, powers)
 
@@ -81,7 +83,7 @@ def fit_powers(problem: Problem, state: Candidate, beams: Tensor, slack: float) 
         demand = _demand(goal, curve, levels, link.amplifier_power / watts)
         prices = next_prices(link, active, radiated, prices, demand)
         inflation = or_one((prices.total * radiated).sum(-1) / powers.sum(-1))[:, None]
-        loads, levels = loads * inflation, levels * inflation
+        loads, levels = loads * inflation, levels * inflation.detach()
         powers = keep_alive(powers * vecmat(prices.total, rows))
     interference = 1 + reception.leakage
     loads = loads[:, None] * normalised(interference_price(reception.signal, interference)).clamp_min(
@@ -92,12 +94,23 @@ def fit_powers(problem: Problem, state: Candidate, beams: Tensor, slack: float) 
     )
 
 
+def fit_exactly(problem: Problem, start: Candidate, fits: int) -> Candidate:
+    """The best powers for the beams of `start`, with no slack."""
+    best = last = start._replace(score=torch.full_like(start.score, -torch.inf))
+    for _ in range(fits):
+        assert start.downlink is not None
+        last = fit_powers(problem, last, start.downlink.u, 0.0)
+        best = choose(last.score > best.score, last, best)
+    return best
+
+
 def _allocate_below(
-    ceiling: Tensor, coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goal
+    link: Link, ceiling: Tensor, coupling: Coupling, start: Allocation, power: PowerCurve, goal: Goal
 ) -> Allocation:
     """`allocate`, with a budget of `ceiling` instead of 1."""
     unit = ceiling[:, None]
     found = allocate(
+        link,
         Coupling(coupling.signal * unit, coupling.leakage * unit[..., None], coupling.width),
         start._replace(loads=start.loads / unit),
         PowerCurve(power.circuit, power.amplifier * ceiling),

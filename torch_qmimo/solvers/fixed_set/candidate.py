@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.tensors import band_mean
+from torch_qmimo.model.tensors import abs2, band_mean
 from torch_qmimo.solvers.batching import choose
+from torch_qmimo.solvers.fixed_set.allocation import keep_alive
+from torch_qmimo.solvers.fixed_set.prices import Prices, flat_prices
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.prices import Prices, flat_prices
 
 # A level so high that water-filling gives every subcarrier the same power.
 FLAT_LEVEL = 1e30
@@ -47,17 +48,24 @@ def new_candidate(problem: Problem, active: Tensor, loads: Tensor, prices: Price
     loads, zeros = loads.expand(link.gain.shape[:-1]), torch.zeros_like(link.fixed_power)
     downlink = None
     if not uplink_decides(link):
-        powers = band_mean(loads)
-        downlink = Downlink(
-            link.gain.new_zeros(()).expand(link.gain.mT.shape),
-            powers,
-            torch.ones_like(loads),
-            torch.zeros_like(powers),
-            torch.full_like(powers, FLAT_LEVEL),
-            flat_prices(link) if prices is None else prices,
+        downlink = _new_downlink(
+            link, link.gain.new_zeros(()).expand(link.gain.mT.shape), band_mean(loads), prices
         )
-    urgency = None if goal.weights is None else zeros
-    return Candidate(active, loads, zeros - torch.inf, zeros.long(), urgency, downlink)
+    return Candidate(
+        active, loads, zeros - torch.inf, zeros.long(), None if goal.weights is None else zeros, downlink
+    )
+
+
+def from_precoder(problem: Problem, u: Tensor, loads: Tensor) -> Candidate:
+    """A start that holds `u`, whether or not the problem needs a precoder."""
+    powers = abs2(u).mean(1)
+    downlink = _new_downlink(problem.link, u, keep_alive(powers.sum(-2)), None)
+    return new_candidate(problem, powers.any(-1), loads)._replace(downlink=downlink)
+
+
+def _new_downlink(link: Link, u: Tensor, powers: Tensor, prices: Prices | None) -> Downlink:
+    interference, levels = torch.ones_like(link.distortion[..., 0]), torch.full_like(powers, FLAT_LEVEL)
+    return Downlink(u, powers, interference, torch.zeros_like(powers), levels, prices or flat_prices(link))
 
 
 def carried_over(problem: Problem, candidate: Candidate) -> Candidate:
@@ -67,11 +75,10 @@ def carried_over(problem: Problem, candidate: Candidate) -> Candidate:
     return start._replace(steps=candidate.steps, urgency=candidate.urgency)
 
 
-def with_precoder(problem: Problem, candidate: Candidate, u: Tensor) -> Candidate:
-    """A start for `problem` from the precoder of a candidate for a similar one."""
-    start = carried_over(problem, candidate)
-    assert start.downlink is not None
-    return start._replace(downlink=start.downlink._replace(u=u))
+def unscored(candidate: Candidate) -> Candidate:
+    return candidate._replace(
+        score=torch.full_like(candidate.score, -torch.inf), steps=torch.zeros_like(candidate.steps)
+    )
 
 
 def better_of(best: Candidate, new: Candidate) -> Candidate:

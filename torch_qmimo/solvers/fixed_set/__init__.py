@@ -1,0 +1,1 @@
+"""The best beams and powers on a given set of antennas, under every field of a system."""

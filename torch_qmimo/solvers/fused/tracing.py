@@ -1,0 +1,224 @@
+"""Records a torch function of one sample as a flat list of operations on single numbers.
+
+Between its matrix products, a solver does hundreds of small real operations, and torch spends far longer
+starting each than doing it. Such a function is run once on `Symbol`s, which stand in for tensors and hold
+register numbers instead of values. `program.py` then runs the record, forward and backward, with one sample
+in each SIMD lane. So the function stands once, in torch.
+
+`Symbol` has only the methods that these functions use. It cannot be read, so a branch on a value is an error.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+(
+    ADD,
+    SUBTRACT,
+    MULTIPLY,
+    DIVIDE,
+    MAXIMUM,
+    MINIMUM,
+    GREATER,
+    ROOT,
+    EXP,
+    EXPM1,
+    LOG,
+    LOG1P,
+    SELECT,
+    SUM,
+    DOT,
+    DETACH,
+) = range(16)
+
+
+class Record:
+    """Each run is one operation on many registers: its code, first result, count, first operand and arity."""
+
+    def __init__(self) -> None:
+        self.registers = 0
+        self.runs: list[tuple[int, int, int, int, int]] = []
+        self.operands: list[np.ndarray] = []
+        self.constants: dict[float, int] = {}
+        self._operand_count = 0
+
+    def new(self, shape: Sequence[int]) -> "Symbol":
+        first, self.registers = self.registers, self.registers + math.prod(shape)
+        return Symbol(self, np.arange(first, self.registers).reshape(shape))
+
+    def numbers(self, value: Any) -> np.ndarray:
+        """The registers of a symbol, or of constants."""
+        if isinstance(value, Symbol):
+            return value.numbers
+        values = np.asarray(value, float)
+        for constant in values.flat:
+            if constant not in self.constants:
+                self.constants[constant] = int(self.new(()).numbers)
+        return np.reshape([self.constants[x] for x in values.flat], values.shape)
+
+    def over_last_axis(self, code: int, operands: np.ndarray) -> "Symbol":
+        first, result = self.registers, self.new(operands.shape[:-1])
+        self.runs.append((code, first, result.numbers.size, self._operand_count, operands.shape[-1]))
+        self.operands.append(operands.ravel())
+        self._operand_count += operands.size
+        return result
+
+    def elementwise(self, code: int, *values: Any) -> "Symbol":
+        return self.over_last_axis(code, np.stack(np.broadcast_arrays(*map(self.numbers, values)), -1))
+
+
+def _operation(code: int, swapped: bool = False) -> Callable[..., "Symbol"]:
+    return lambda *values: values[0].record.elementwise(code, *(values[::-1] if swapped else values))
+
+
+class Symbol:
+    def __init__(self, record: Record, numbers: np.ndarray) -> None:
+        self.record, self.numbers = record, np.asarray(numbers)
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, arguments: Sequence[Any], options: Any = None) -> Any:
+        name, first = function.__name__, arguments[0]
+        if name == "stack":
+            return first[0]._like(np.stack([x.numbers for x in first], *arguments[1:]))
+        if name == "where":
+            return first.record.elementwise(SELECT, *arguments)
+        return getattr(first, name)(*arguments[1:], **(options or {}))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced function cannot branch on a value")
+
+    __add__ = __radd__ = _operation(ADD)
+    __mul__ = __rmul__ = __and__ = _operation(MULTIPLY)
+    __sub__, __rsub__ = _operation(SUBTRACT), _operation(SUBTRACT, swapped=True)
+    __truediv__, __rtruediv__ = _operation(DIVIDE), _operation(DIVIDE, swapped=True)
+    __gt__, __lt__ = _operation(GREATER), _operation(GREATER, swapped=True)
+    maximum = clamp_min = __or__ = _operation(MAXIMUM)
+    minimum = clamp_max = _operation(MINIMUM)
+    sqrt, exp, expm1, log, log1p, detach = map(_operation, (ROOT, EXP, EXPM1, LOG, LOG1P, DETACH))
+
+    def __neg__(self) -> "Symbol":
+        return 0 - self
+
+    def __invert__(self) -> "Symbol":
+        return 1 - self
+
+    def __ge__(self, other: Any) -> "Symbol":
+        return ~(self < other)
+
+    def __le__(self, other: Any) -> "Symbol":
+        return ~(self > other)
+
+    def __pow__(self, exponent: Any) -> "Symbol":
+        return self * self if isinstance(exponent, int) and exponent == 2 else (self.log() * exponent).exp()
+
+    def __matmul__(self, other: "Symbol") -> "Symbol":
+        pairs = np.stack(
+            np.broadcast_arrays(self.numbers[..., None, :], other.mT.numbers[..., None, :, :]), -1
+        )
+        return self.record.over_last_axis(DOT, pairs.reshape(*pairs.shape[:-2], -1))
+
+    def reciprocal(self) -> "Symbol":
+        return 1 / self
+
+    def rsqrt(self) -> "Symbol":
+        return 1 / self.sqrt()
+
+    def abs(self) -> "Symbol":
+        return self.maximum(-self)
+
+    def relu(self) -> "Symbol":
+        return self.where(self > 0, 0)
+
+    def clamp(self, low: float, high: float) -> "Symbol":
+        return self.maximum(low).minimum(high)
+
+    def where(self, condition: "Symbol", other: Any) -> "Symbol":
+        return self.record.elementwise(SELECT, condition, self, other)
+
+    def masked_fill(self, mask: Any, value: float) -> "Symbol":
+        return self.record.elementwise(SELECT, mask, value, self)
+
+    def addcmul(self, first: "Symbol", second: "Symbol") -> "Symbol":
+        return self + first * second
+
+    def addmm(self, first: "Symbol", second: "Symbol") -> "Symbol":
+        return self + first @ second
+
+    def sum(self, axes: int | tuple[int, ...], keepdim: bool = False) -> "Symbol":
+        axes = (axes,) if isinstance(axes, int) else axes
+        terms = np.moveaxis(self.numbers, axes, range(-len(axes), 0))
+        total = self.record.over_last_axis(SUM, terms.reshape(*terms.shape[: -len(axes)], -1))
+        return self._like(np.expand_dims(total.numbers, axes)) if keepdim else total
+
+    def mean(self, axis: int, keepdim: bool = False) -> "Symbol":
+        return self.sum(axis, keepdim) / self.shape[axis]
+
+    def amax(self, axis: int, keepdim: bool = False) -> "Symbol":
+        rest = self.movedim(axis, 0)
+        while (half := (rest.shape[0] + 1) // 2) < rest.shape[0]:
+            rest = rest[:half].maximum(rest[-half:])
+        return rest.movedim(0, axis) if keepdim else rest[0]
+
+    def full_like(self, value: float) -> "Symbol":
+        return self.new_tensor(value).expand_as(self)
+
+    def zeros_like(self) -> "Symbol":
+        return self.full_like(0)
+
+    def ones_like(self) -> "Symbol":
+        return self.full_like(1)
+
+    def new_tensor(self, values: Any) -> "Symbol":
+        return self._like(self.record.numbers(values))
+
+    # The rest only rearranges registers, and costs nothing when the record runs.
+
+    def _like(self, numbers: np.ndarray) -> "Symbol":
+        return Symbol(self.record, numbers)
+
+    device = torch.device("cpu")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.numbers.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.numbers.ndim
+
+    @property
+    def mT(self) -> "Symbol":
+        return self.movedim(-1, -2)
+
+    def __getitem__(self, index: Any) -> "Symbol":
+        return self._like(self.numbers[index])
+
+    def __iter__(self) -> Any:
+        return map(self._like, self.numbers)
+
+    def view(self, *shape: int) -> "Symbol":
+        return self._like(self.numbers.reshape(shape))
+
+    def flatten(self, first: int) -> "Symbol":
+        return self.view(*self.shape[:first], -1)
+
+    def squeeze(self, axis: int) -> "Symbol":
+        return self._like(self.numbers.squeeze(axis))
+
+    def movedim(self, source: int, destination: int) -> "Symbol":
+        return self._like(np.moveaxis(self.numbers, source, destination))
+
+    def expand_as(self, other: "Symbol") -> "Symbol":
+        return self._like(np.broadcast_to(self.numbers, other.shape))
+
+    def diagonal(self, dim1: int, dim2: int) -> "Symbol":
+        return self._like(self.numbers.diagonal(0, dim1, dim2))
+
+    def unbind(self, axis: int) -> tuple["Symbol", ...]:
+        return tuple(self.movedim(axis, 0))
+
+    def chunk(self, count: int) -> list["Symbol"]:
+        return [self._like(x) for x in np.split(self.numbers, count)]

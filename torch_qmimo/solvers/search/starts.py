@@ -1,0 +1,70 @@
+"""Where the search begins: the full array from several powers, and the best single antenna."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from torch_qmimo.model.rates import true_reception
+from torch_qmimo.model.tensors import band_sum
+from torch_qmimo.model.watts import circuit_power
+from torch_qmimo.solvers.batching import redo_where
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, new_candidate
+from torch_qmimo.solvers.fixed_set.refine import Refinement, least_loads, refine
+from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
+from torch_qmimo.solvers.problem import Design, Problem
+from torch_qmimo.solvers.steps.power import MIN_TAU
+from torch_qmimo.solvers.steps.single_link import best_single_link
+from torch_qmimo.solvers.steps.uplink import MIN_LOAD, dual_loads
+from torch_qmimo.solvers.steps.woodbury import equal_loads
+from torch_qmimo.solvers.wmmse import iterate_wmmse
+
+FLOOR_STEPS = 8
+# Sum-rate solvers, with their tolerances and limits.
+RESCUES = ((maximise_sum_rate, 0.1, 10), (iterate_wmmse, 1e-5, 200))
+
+
+def full_array(problem: Problem, how: Refinement) -> Candidate:
+    """The best of several starts with every antenna on."""
+    link, goal = problem
+    active = torch.ones_like(link.dac_gain, dtype=torch.bool)
+    tau = (circuit_power(link, active) / link.amplifier_power).clamp(MIN_TAU, 1)
+    best = refine(problem, new_candidate(problem, active, equal_loads(link, tau)), how)
+    # Users dropped at a power far from the right one seldom come back by themselves.
+    loads = equal_loads(link, band_sum(best.loads).clamp_max(1))
+    best = better_of(best, refine(problem, new_candidate(problem, active, loads), how))
+    if goal.user_rate is not None:
+        best = redo_where(goal.user_rate.any(-1), partial(_from_floors, how), problem, best)
+    for rescue in RESCUES:
+        only_sum_missed = (best.score < 0) & (best.score > -1)
+        best = redo_where(only_sum_missed, partial(_from_sum_rate, how, *rescue), problem, best)
+    return best
+
+
+def _from_floors(how: Refinement, problem: Problem, best: Candidate) -> Candidate:
+    """Where one user's surplus drives up the power that the others need, this is a separate optimum."""
+    assert problem.goal.user_rate is not None
+    loads = least_loads(problem, best.active, problem.goal.user_rate, FLOOR_STEPS)
+    new = refine(problem, new_candidate(problem, best.active, loads), how)
+    return better_of(best, new._replace(steps=new.steps + FLOOR_STEPS))
+
+
+def _from_sum_rate(
+    how: Refinement,
+    solver: Callable[..., Design],
+    tolerance: float,
+    limit: int,
+    problem: Problem,
+    best: Candidate,
+) -> Candidate:
+    # These few samples do not repay more kernels.
+    v, steps, _ = solver(problem.link._replace(kernels=None), tolerance, limit)
+    loads = dual_loads(true_reception(problem.link, v), torch.ones_like(best.score))
+    new = refine(problem, new_candidate(problem, best.active, loads), how)
+    return better_of(best, new._replace(steps=new.steps + steps))
+
+
+def single_link(problem: Problem, rival: Candidate, how: Refinement) -> Candidate:
+    pair, tau = best_single_link(problem.link, rival.score.clamp_min(0), problem.goal.weights)
+    loads = tau[:, None, None] * pair.any(-2, keepdim=True).to(tau.dtype).clamp_min(MIN_LOAD)
+    return refine(problem, new_candidate(problem, pair.any(-1), loads), how)

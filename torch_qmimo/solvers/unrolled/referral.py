@@ -1,0 +1,113 @@
+"""Tells where the layers have probably gone wrong, and gives those samples to the search of `MaxEE`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qmimo.model.link import Link
+from torch_qmimo.model.rates import rate_curve
+from torch_qmimo.model.tensors import band_sum, or_one
+from torch_qmimo.model.trees import map_tensors, tensors_of
+from torch_qmimo.solvers.backend import run_fused
+from torch_qmimo.solvers.batching import choose, redo_where, widened
+from torch_qmimo.solvers.compilation import SEARCH
+from torch_qmimo.solvers.fixed_set.candidate import from_precoder
+from torch_qmimo.solvers.fixed_set.downlink import downlink_step
+from torch_qmimo.solvers.problem import Design, Problem, conclude
+from torch_qmimo.solvers.search.effort import EFFORTS
+from torch_qmimo.solvers.search.stages import search
+from torch_qmimo.solvers.solution import Solution
+from torch_qmimo.solvers.unrolled.steps import State
+
+# Other users may do better where their conflict, times the next bit's cost over the average's, exceeds this.
+MAX_COSTLY_CONFLICT = 1.3
+# The share of the watts that halving the spare antennas may promise to save.
+MAX_WASTE = 0.1
+GRADIENT_STEPS = 3
+
+
+def is_doubtful(_: None, link: Link, state: State) -> Tensor:
+    """Positive where the users are in costly conflict, or far too many antennas are on."""
+    reception, tau, power = state.direction.reception, state.tau, state.power
+    rate, slope = (x.sum(-1) for x in rate_curve(reception, tau)[:2])
+    sinr, watts = reception.sinr(tau), power.watts(tau)
+    streams = band_sum(sinr / (sinr + 1))
+    watts_per_rate = torch.maximum(tau * power.slope(tau) / or_one(slope), watts / or_one(rate))
+    # Beyond one antenna for each stream, half as many cost each stream about a bit.
+    spare_watts = (power.circuit - link.fixed_power) * (1 - streams / (state.margin > 0).sum(-1))
+    waste = spare_watts / 2 - watts_per_rate * streams
+    return torch.maximum(
+        watts_per_rate * rate * state.insight.conflict - MAX_COSTLY_CONFLICT * watts,
+        waste - MAX_WASTE * watts,
+    )
+
+
+def refer(problem: Problem, solution: Solution) -> Solution:
+    """Where `solution` has not converged, the better of it and what the search finds."""
+    return redo_where(~solution.converged, _second_opinion, problem, solution)
+
+
+def _second_opinion(problem: Problem, old: Solution) -> Solution:
+    u, steps, ended, loads = _Search.apply(
+        problem, ~old.converged, *(x.detach() for x in tensors_of(problem))
+    )
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors_of(problem)):
+        # The value stays the search's. The gradient is that of a few more of its steps, on the same antennas.
+        wide = widened(problem)
+        state = from_precoder(wide, u, loads)
+        for _ in range(GRADIENT_STEPS):
+            state = downlink_step(wide, state, 0.0)
+        assert state.downlink is not None
+        u = u + (state.downlink.u - state.downlink.u.detach())
+    new = conclude(problem, Design(u, old.iterations + steps, ended))
+    new_value, old_value = (problem.goal.value(x.rates) / or_one(x.power) for x in (new, old))
+    best = choose(~old.feasible | (new.feasible & (new_value > old_value)), new, old)
+    return best._replace(iterations=new.iterations, converged=ended)
+
+
+class _Search(torch.autograd.Function):
+    """The search stops on values. As an operation of its own, it can do so under `vmap` too."""
+
+    @staticmethod
+    def forward(like: Problem, wanted: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        given = iter(tensors)
+        problem = map_tensors(lambda _: next(given), like)
+        link, goal = problem
+
+        def searched(problem: Problem, _: Any) -> tuple[Tensor, ...]:
+            def run(kernels: Any) -> tuple[Design, Tensor]:
+                return search(
+                    Problem(problem.link._replace(kernels=kernels), problem.goal), EFFORTS["balanced"]
+                )
+
+            design, loads = run_fused(
+                "auto" if link.kernels else "torch", SEARCH, run, problem.link.gain
+            ) or run(None)
+            return (*design, loads)
+
+        nothing = widened(
+            (
+                torch.zeros_like(link.gain.mT),
+                torch.zeros_like(goal.sum_rate).long(),
+                wanted,
+                torch.ones_like(link.distortion[..., 0]),
+            )
+        )
+        return redo_where(wanted, searched, problem, (*nothing[:2], ~wanted, nothing[3]))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: Any, like: Problem, *tensors: Tensor
+    ) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+        count = info.batch_size
+        stacked = (
+            x.expand(count, *x.shape) if axis is None else x.movedim(axis, 0)
+            for x, axis in zip(tensors, axes[1:], strict=True)
+        )
+        found = _Search.apply(like, *(x.flatten(0, 1) for x in stacked))
+        return tuple(x.unflatten(0, (count, -1)) for x in found), (0,) * len(found)
