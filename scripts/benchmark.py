@@ -6,39 +6,41 @@ Needs the `fast` and `sionna` extras. Everything is warm, and on one thread unle
 """
 
 import argparse
+import itertools
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import torch_qmimo as qm
 from scripts.dense_numpy import DenseSolver
+from torch_qmimo.experiments.entries import Entry
+from torch_qmimo.experiments.style import Format, label_plainly, method_looks, picture, save
 from torch_qmimo.methods import METHODS, build_solver
+
+# 100 MHz of 5G, with one channel for each resource block.
+CARRIER = qm.Scenario(antennas=64, users=8, subcarriers=273, delay_spread=300e-9)
 
 
 def seconds(call: Callable[[], object], repeats: int = 7) -> float:
-    """The median time of a warm call."""
-    call()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return side_by_side(call, repeats=repeats)[0]
 
 
-def single(system: qm.System, index: int | slice) -> qm.System:
-    return qm.System(system.dac_bits[index], system.adc_bits[index], system.max_power, system.noise_power)
+def side_by_side(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
+    """The median time of each warm call. They take turns, so that a busy moment slows all alike."""
+    times = [[timeit.timeit(call, number=1) for call in calls] for _ in range(repeats + 1)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
 def figures(out: qm.Solution) -> str:
@@ -90,22 +92,76 @@ def against_dense(antennas: int, users: int, batch: int) -> None:
                 row(f"{name}, {backend}{precision}", elapsed / batch, dense, solver(channels))
     if antennas == 32:
         solver = qm.QGPIEEM(system)
-        calls = [(h[i], single(system, i)) for i in range(batch)]
+        calls = [(h[i], system[i]) for i in range(batch)]
         elapsed = seconds(lambda: [solver(x, system=own) for x, own in calls], 5)
         outs = [solver(x, system=own) for x, own in calls]
         stacked = qm.Solution(*map(torch.stack, zip(*outs, strict=True)))
         row("`QGPIEEM`, fused, one channel a call", elapsed / batch, dense, stacked)
 
 
+def ratio_row(case: str, ours: float, rival: str, theirs: float, unit: float = 1e-3) -> None:
+    ratio = f"{theirs / ours:.1f}× as fast" if theirs > ours else f"{ours / theirs:.1f}× its time"
+    print(f"| {case} | {ours / unit:,.1f} | {rival} | {theirs / unit:,.1f} | {ratio} |", flush=True)
+
+
 def against_sionna(h: torch.Tensor, system: qm.System) -> None:
     from sionna.phy.mimo import rzf_precoding_matrix
 
-    alpha = torch.full((len(h),), h.shape[-2] * system.noise_power / system.max_power)
-    layer, floor = qm.UnrolledQGPIEEM.pretrained(system), qm.QGPIEEM(system)(h).sum_rate
-    rzf = seconds(lambda: rzf_precoding_matrix(h, alpha), 31)
-    free, floored = (seconds(lambda f=f: layer(h, min_sum_rate=f), 31) for f in (None, floor))
-    print(f"\nSionna's RZF: {rzf / len(h) * 1e6:.1f} µs a channel.", end=" ")
-    print(f"The pretrained layer takes {free / rzf:.1f}× that, and {floored / rzf:.1f}× with floors.")
+    def compare(
+        case: str, h: torch.Tensor, system: qm.System, floor: torch.Tensor | None, safeguard: bool = True
+    ) -> None:
+        alpha = torch.full(h.shape[:-2], h.shape[-2] * system.noise_power / system.max_power)
+        layer = qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=floor, safeguard=safeguard)
+        ours, theirs = side_by_side(lambda: layer(h), lambda: rzf_precoding_matrix(h, alpha), repeats=15)
+        ratio_row(case, ours, "Sionna's RZF", theirs)
+
+    floor = qm.QGPIEEM(system)(h).sum_rate
+    compare("Layer, batch 1024", h, system, None)
+    compare("The same with floors", h, system, floor)
+    compare("The same with no safeguard", h, system, floor, safeguard=False)
+    for count, case in ((1, "Layer, one 5G carrier"), (16, "Layer, 16 such carriers")):
+        band, wide = CARRIER.sample(count)
+        compare(case, band, wide, 0.8 * qm.QRZF(wide)(band).sum_rate)
+
+
+def against_torch(case: str, call: Callable[[str], Callable[[], object]], repeats: int = 3) -> None:
+    ours, theirs = side_by_side(call("fused"), call("torch"), repeats=repeats)
+    ratio_row(case, ours, "Torch path", theirs)
+
+
+@torch.enable_grad()
+def backward_pass(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> None:
+    def step(count: int, training: bool, backend: str) -> Callable[[], object]:
+        options = {"min_sum_rate": floor[:count], "safeguard": not training, "backend": backend}
+        layer = (
+            qm.UnrolledQGPIEEM.pretrained(system[:count], **options).train(training).requires_grad_(training)
+        )
+        channels = h[:count].clone().requires_grad_(not training)
+        return lambda: layer(channels).energy_efficiency.log().mean().backward()
+
+    for count, training in itertools.product((64, 1024), (True, False)):
+        case = f"Forward and backward, batch {count}, {'training' if training else 'frozen'}"
+        against_torch(case, partial(step, count, training))
+
+
+def search(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> None:
+    def one_by_one(backend: str) -> Callable[[], object]:
+        solvers = [qm.MaxEE(system[i], floor[i], backend=backend) for i in range(10)]
+        return lambda: [solver(x) for solver, x in zip(solvers, h, strict=False)]
+
+    against_torch("`MaxEE` with a floor, 10 channels one by one", one_by_one)
+    against_torch(
+        "`MaxEE` with a floor, batch 1024",
+        lambda backend: partial(qm.MaxEE(system, floor, backend=backend), h),
+        1,
+    )
+    band, wide = CARRIER.sample(1)
+    floor = 0.8 * qm.QRZF(wide)(band).sum_rate
+    against_torch(
+        "`MaxEE` with a floor, one 5G carrier",
+        lambda backend: partial(qm.MaxEE(wide, floor, backend=backend), band),
+        1,
+    )
 
 
 def threads(h: torch.Tensor, system: qm.System) -> None:
@@ -135,42 +191,57 @@ def growth() -> None:
     )
 
 
-@torch.enable_grad()
-def training_step(h: torch.Tensor, system: qm.System) -> None:
-    layer = qm.UnrolledQGPIEEM.pretrained(single(system, slice(64)), safeguard=False).train()
-    elapsed = seconds(lambda: layer(h[:64]).energy_efficiency.log().mean().backward())
-    print(f"Forward and backward, {layer.num_layers} layers, 64 channels: {elapsed * 1e3:.0f} ms.")
+def first_run() -> None:
+    """The README's first example in a new process, with an empty cache and with Numba hidden."""
+    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+    example = readme.split("```python\n")[1].split("```")[0]
 
+    def run(prelude: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            environment = {
+                **os.environ,
+                "NUMBA_CACHE_DIR": folder,
+                "TORCH_QMIMO_COMPILE": "",
+                "OMP_NUM_THREADS": "1",
+            }
+            subprocess.run(
+                [sys.executable, "-c", prelude + example],
+                env=environment,
+                cwd=folder,
+                check=True,
+                capture_output=True,
+            )
 
-def cold_start() -> None:
-    program = "import torch_qmimo as qm; h, s = qm.Scenario().sample(1); qm.QGPIEEM(s)(h)"
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "filled"):
-            start = time.perf_counter()
-            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, "-c", program], env=environment, check=True, capture_output=True)
-            print(f"A new process to its first result, cache {state}: {time.perf_counter() - start:.1f} s.")
+    ours, theirs = side_by_side(
+        partial(run, ""), partial(run, "import sys; sys.modules['numba'] = None\n"), repeats=2
+    )
+    ratio_row("The README's first example, empty cache", ours, "Without Numba", theirs)
 
 
 def plot(h: torch.Tensor, system: qm.System, path: Path) -> None:
-    solvers = {method.label: build_solver(name, system) for name, method in METHODS.items()}
-    solvers["MaxEE, fast"] = qm.MaxEE(system, effort="fast")
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    axes = figure.subplots()
-    for (label, solver), marker in zip(solvers.items(), "*PoXx+D^<>^<>p"[: len(solvers)], strict=True):
-        out, elapsed = solver(h), seconds(lambda s=solver: s(h), 3)
-        label = f"{label}: sum SE {out.sum_rate.mean():.1f}, {out.users_served.double().mean():.1f} users"
-        face = "none" if label.startswith(("RZF", "ZF", "MRT")) else "black"
-        point = (elapsed / len(h) * 1e6, out.energy_efficiency.mean())
-        axes.plot(*point, marker, color="black", markerfacecolor=face, markersize=8, label=label)
-    axes.set(
-        xscale="log", yscale="log", xlabel="Time for a channel on one thread (µs)", ylabel="EE (bit/J/Hz)"
-    )
-    axes.set_yticks([2, 5, 10, 20, 30], ["2", "5", "10", "20", "30"])
-    axes.set_yticks([], minor=True)
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=110)
+    entries = [Entry.of(method) for method in METHODS.values()]
+    looks = method_looks(entries)
+    with picture(Format("page"), 2.8) as figure:
+        axes = figure.subplots()
+        for name, entry in zip(METHODS, entries, strict=True):
+            solver = build_solver(name, system)
+            out, elapsed = solver(h), seconds(partial(solver, h), 3)
+            users = out.users_served.double().mean()
+            label = f"{entry.label}: sum SE {out.sum_rate.mean():.1f}, {users:.1f} users"
+            axes.plot(
+                elapsed / len(h) * 1e6,
+                out.energy_efficiency.mean(),
+                label=label,
+                **looks[entry.label] | {"linestyle": ""},
+            )
+        axes.set(
+            xscale="log", yscale="log", xlabel="Time for a channel on one thread (µs)", ylabel="EE (bit/J/Hz)"
+        )
+        axes.set_yticks([2, 5, 10, 20, 30])
+        for axis in (axes.xaxis, axes.yaxis):
+            label_plainly(axis)
+        figure.legend(loc="outside right center")
+    save(figure, path)
 
 
 @torch.no_grad()
@@ -180,14 +251,19 @@ def main() -> None:
     args = parser.parse_args()
     threadpool_limits(1, "blas")
     torch.set_num_threads(1)
+    os.environ["TORCH_QMIMO_COMPILE"] = "always"
     against_dense(32, 8, 1024)
     against_dense(256, 16, 64)
     h, system = qm.Scenario().sample(1024)
+    floor = qm.QGPIEEM(system)(h).sum_rate
+    print("\n| Case | ms | Beside | ms | Ratio |\n|---|--:|---|--:|--:|")
+    backward_pass(h, system, floor)
+    search(h, system, floor)
     against_sionna(h, system)
+    first_run()
+    print()
     threads(h, system)
     growth()
-    training_step(h, system)
-    cold_start()
     if args.plot:
         plot(h, system, args.plot)
 

@@ -77,9 +77,9 @@ def test_a_damaged_stored_config_is_named_and_kept(tmp_path, capsys, text):
 
 def test_a_state_of_another_version_is_refused(tmp_path, capsys):
     state = torch.load(CONFIG.parent / "last.ckpt", weights_only=True)
-    torch.save({**state, "torch_qmimo_version": 2}, tmp_path / "last.ckpt")
+    torch.save({**state, "torch_qmimo_version": 9}, tmp_path / "last.ckpt")
     assert train(tmp_path) == 1
-    assert "has version 2" in capsys.readouterr().err
+    assert "has version 9" in capsys.readouterr().err
 
 
 def test_the_weights_record_their_run_and_the_report_its_metrics(tmp_path, capsys):

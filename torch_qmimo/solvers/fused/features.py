@@ -132,7 +132,7 @@ def read_probe(link: Link, work: Scratch, old: Direction, rows: Pointer, tau: fl
         store(out.harm, k, harm)
         taken, rate = taken + harm * load(out.fill, k), rate + load(out.rate, k)
     return Insight(
-        float(dot(rows, work.leverage, link.antennas)),
+        np.float64(dot(rows, work.leverage, link.antennas)),
         lane_sum(taken) / (lane_sum(taken + rate) + SMALL_RATE),
     )
 
