@@ -1,11 +1,41 @@
 """Energy-efficient precoding for quantized massive MIMO.
 
-`h` is `[..., K, N]` (users, antennas) with `y = h @ x`, and `w` is `[..., N, K]`.
+`h` is `[..., K, N]` (users, antennas) with `y = h @ x`, and `w` is `[..., N, K]`. A wideband system has a
+subcarrier axis before those two. Powers are in watts, rates in bit/s/Hz and EE in bit/J/Hz.
 
 >>> import torch_qmimo as qm
 >>> h, system = qm.Scenario(antennas=16, users=4).sample(2, seed=0)
->>> qm.QRZF(system)(h).w.shape
-torch.Size([2, 16, 4])
+>>> out = qm.MaxEE(system, min_sum_rate=3.0)(h)
+>>> out.w.shape, out.feasible
+(torch.Size([2, 16, 4]), tensor([True, True]))
+
+Hardware and channels
+    System, PowerModel           converters, powers and noise; the watts consumed
+    Scenario, load_channels      generated channels; those of a file
+    dbm_to_watts
+
+Solvers: build one on a System, and call it on `h` for a Solution
+    MaxEE, MinPower              the most bits per joule, or the fewest watts, above rate floors
+    UnrolledQGPIEEM              a trainable, differentiable layer; start from `.pretrained(system)`
+    QGPIEEM, QGPIDO              the paper's algorithm for EE, and its direction step
+    QGPISEM, GPISEM, QWMMSE      the highest sum rate
+    QMRT, QZF, QRZF              closed forms that know the converters
+    MRT, ZF, RZF                 closed forms that ignore them
+    Solver                       the base class for your own
+
+Scores and results
+    EnergyEfficiency, SpectralEfficiency     of any precoder, with gradients
+    compare, plot_solution                   methods side by side; a picture of one solution
+    load_result                              what `qmimo solve` wrote
+
+Symbols through converters
+    QuantizedChannel                         the whole downlink
+    AQNMDAC, AQNMADC                         the additive quantization noise model
+    LloydMaxQuantizer, UniformQuantizer      real quantizers
+
+Each name has its own help, such as `help(qm.MaxEE)`. `torch_qmimo.training` trains the layer,
+`torch_qmimo.files` reads large files in pieces, `torch_qmimo.adapters` connects Sionna and DeepMIMO, and
+`qmimo --help` lists the commands.
 """
 
 import sys
@@ -84,4 +114,8 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return __all__
+        # `help` would load every class and print each with all of nn.Module's methods, a million characters.
+        from traceback import walk_stack
+
+        for_help = any(frame.f_code.co_name == "docmodule" for frame, _ in walk_stack(sys._getframe()))
+        return [] if for_help else __all__
