@@ -25,28 +25,36 @@ DECIBELS = Rule("from -100 to 100", lambda x: abs(x) <= 100)
 class Scenario(SystemSettings):
     """A cell with a half-wavelength array. The defaults are the paper's main setting.
 
+    `sample` draws channels `[count, K, N]`, or `[count, S, K, N]` with `subcarriers`, and their `System`.
     Scenarios that differ only in bits, powers or noise draw the same channels.
 
     Args:
-        dac_bits, adc_bits: one number, a list with one for each converter, or a range such as `"2..12"`
+        dac_bits: one number, a list with one for each converter, or a range such as `"2..12"`
             from which each converter of each sample draws a whole number.
+        adc_bits: likewise.
         power_model: any fields of `PowerModel`, as a dict.
-        max_antenna_power, quantizer: as in `System`.
+        max_antenna_power: as in `System`.
+        quantizer: as in `System`.
+        noise_dbm: sets the noise. By default it is thermal over `bandwidth`, plus `noise_figure_db`.
         fading: `"one-ring"`, `"rayleigh"`, or `"rays"` for a few plane waves, as ray tracers find them.
         angular_spread_deg: a user's waves come from within this angle of its own direction.
-        rays, line_of_sight_db, array_rows, user_spacing: for `"rays"`. They give the number of scattered
-            rays; the power of a direct ray over theirs; the rows of a planar array; and, in metres, the side
-            of a square in which all users stand and share their rays and their loss.
-        min_distance, cell_radius: users are uniform over the area between them. The loss is that of free
-            space up to `min_distance`.
+        rays: for `"rays"`, the number of scattered rays.
+        line_of_sight_db: for `"rays"`, the power of a direct ray over theirs.
+        array_rows: for `"rays"`, the rows of a planar array.
+        user_spacing: for `"rays"`, the side in metres of a square in which all users stand, and share their
+            rays and their loss.
+        min_distance: in metres. The loss is that of free space up to here.
+        cell_radius: in metres. Users are uniform over the area between `min_distance` and this.
         snr_db: replaces path loss and shadowing. Entries have unit variance; the noise is `max_power`/SNR.
         subcarriers: makes the channels wideband, with this many points spread evenly over `bandwidth`.
         delay_spread: in seconds. The paths' delays are exponential with this deviation.
         channel_error_db: makes the channels estimates, with an error this far below each user's mean |h|².
 
-    >>> h, system = Scenario(antennas=64, users=4, dac_bits=3).sample(10, seed=1)
-    >>> h.shape, system.adc_bits.shape
-    (torch.Size([10, 4, 64]), torch.Size([10, 4]))
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=64, users=4, dac_bits=3).sample(10, seed=1)
+        >>> h.shape, system.adc_bits.shape
+        (torch.Size([10, 4, 64]), torch.Size([10, 4]))
     """
 
     antennas: int = 32
@@ -95,8 +103,10 @@ class Scenario(SystemSettings):
     def site(cls, name: str, **fields: Any) -> Self:
         """The site of a `PowerModel.preset`, limits included. `fields` replace its settings.
 
-        >>> Scenario.site("macro", users=4).sample(1)[1].max_antenna_power
-        3.125
+        Examples:
+            >>> import torch_qmimo as qm
+            >>> qm.Scenario.site("macro", users=4).sample(1)[1].max_antenna_power
+            3.125
         """
         settings = site_settings(name, fields.get("antennas"))
         power_model = {**settings["power_model"], **(fields.get("power_model") or {})}
@@ -125,9 +135,11 @@ class Scenario(SystemSettings):
     ) -> tuple[Tensor, System, Tensor]:
         """What `sample` gives, and the true channels behind those estimates.
 
-        >>> h, system, truth = Scenario(channel_error_db=20).sample_with_truth(100)
-        >>> round(((truth - h).norm(dim=-1) / h.norm(dim=-1)).mean().item(), 2)
-        0.1
+        Examples:
+            >>> import torch_qmimo as qm
+            >>> h, system, truth = qm.Scenario(channel_error_db=20).sample_with_truth(100)
+            >>> round(((truth - h).norm(dim=-1) / h.norm(dim=-1)).mean().item(), 2)
+            0.1
         """
         generator = _generator(seed)
         h, system = self.sample(count, generator)

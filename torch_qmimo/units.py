@@ -7,9 +7,12 @@ PLAUSIBLE_SNR_DB = (-30, 80)
 
 
 def dbm_to_watts(dbm: float) -> float:
-    """
-    >>> dbm_to_watts(30)
-    1.0
+    """The watts of a power in dBm: 10^((dbm − 30)/10).
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> qm.dbm_to_watts(30)
+        1.0
     """
     return 10 ** ((dbm - 30) / 10)
 

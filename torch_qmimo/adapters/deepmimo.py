@@ -30,6 +30,14 @@ def from_deepmimo(
 
     Returns:
         `h [groups, subcarriers, K, N]` for `System(wideband=True)`, and their positions `[groups, users]`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_qmimo.adapters import from_deepmimo
+        >>> channels = torch.ones(20, 1, 8, 6, dtype=torch.complex64)
+        >>> h, positions = from_deepmimo(channels, users=4, total_subcarriers=64)
+        >>> h.shape, positions.shape, h[0, 0, 0, 0]
+        (torch.Size([5, 6, 4, 8]), torch.Size([5, 4]), tensor(8.+0.j))
     """
     h = torch.as_tensor(channels)
     if h.ndim != 4 or not h.is_complex():

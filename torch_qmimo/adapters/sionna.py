@@ -17,6 +17,12 @@ def from_sionna(h: Any, *, uplink: bool = False) -> Tensor:
         h: A tensor, an array, or a pair of real and imaginary parts. Sionna RT's `cfr` has no batch axis,
             and then the result has none.
         uplink: The receiver is the base station. By reciprocity the downlink is the transpose, unconjugated.
+
+    Examples:
+        >>> import torch
+        >>> from torch_qmimo.adapters import from_sionna
+        >>> from_sionna(torch.ones(3, 4, 1, 1, 16, 14, 12, dtype=torch.complex64)).shape
+        torch.Size([3, 14, 12, 4, 16])
     """
     h = torch.complex(*map(_as_tensor, h)) if isinstance(h, tuple) and len(h) == 2 else _as_tensor(h)
     if h.ndim not in (6, 7):
@@ -42,6 +48,13 @@ def to_sionna(w: Tensor, max_power: float | Tensor = 1.0, *, wideband: bool = Fa
 
     The column of a user who gets no power stays zero. With `wideband`, `w` is `[..., S, N, K]` and
     `max_power` is the band's: the watts `[..., S, K]` are each subcarrier's, and add up to what is radiated.
+
+    Examples:
+        >>> import torch
+        >>> from torch_qmimo.adapters import to_sionna
+        >>> directions, watts = to_sionna(torch.tensor([[0.6j, 0], [0, 0.8]]), max_power=10.0)
+        >>> directions.norm(dim=-2), watts
+        (tensor([1., 1.]), tensor([3.6000, 6.4000]))
     """
     if wideband and w.ndim < 3:
         raise ValueError(f"a wideband w needs a subcarrier axis, [..., S, N, K]; got {list(w.shape)}")
@@ -61,6 +74,14 @@ def precode_sionna(
 
     With `wideband`, `max_power` is the whole band's and is spread over the grid's S subcarriers. Sionna's
     `no` is then the system's `noise_power` / S.
+
+    Examples:
+        >>> import torch
+        >>> from torch_qmimo.adapters import precode_sionna
+        >>> symbols = torch.ones(3, 1, 4, 14, 12, dtype=torch.complex64)
+        >>> w = torch.full((3, 1, 12, 16, 4), 0.125 + 0j)  # one precoder for all 14 symbols
+        >>> precode_sionna(symbols, w, wideband=True).shape
+        torch.Size([3, 1, 16, 14, 12])
     """
     if symbols.ndim != 5 or w.ndim not in (4, 5) or symbols.shape[1:3] != (1, w.shape[-1]):
         raise ValueError(

@@ -140,13 +140,19 @@ class SionnaPrecoder(_SolverBlock):
     with `return_effective_channel` also `[batch, rx, rx_ant, tx, K, symbol, S]`. `solution` is then the
     `Solution` of that call.
 
-    >>> from sionna import phy
-    >>> grid = phy.ofdm.ResourceGrid(2, 8, 30e3, num_streams_per_tx=2, dc_null=True)
-    >>> streams = phy.mimo.StreamManagement(torch.ones(2, 1).numpy(), 2)
-    >>> precoder = SionnaPrecoder(grid, streams, solver="qrzf", system=System(4, 8, noise_power=0.1))
-    >>> x, h = phy.utils.complex_normal([3, 1, 2, 2, 8]), phy.utils.complex_normal([3, 2, 1, 1, 6, 1, 8])
-    >>> precoder(x, h).shape, precoder.solution.antennas_on
-    (torch.Size([3, 1, 6, 2, 8]), tensor([6, 6, 6]))
+    Examples:
+        >>> import torch
+        >>> from sionna import phy
+        >>> import torch_qmimo as qm
+        >>> from torch_qmimo.adapters import SionnaPrecoder
+        >>> grid = phy.ofdm.ResourceGrid(2, 8, 30e3, num_streams_per_tx=2, dc_null=True)
+        >>> streams = phy.mimo.StreamManagement(torch.ones(2, 1).numpy(), 2)
+        >>> system = qm.System(4, 8, noise_power=0.1)
+        >>> precoder = SionnaPrecoder(grid, streams, solver="qrzf", system=system)
+        >>> x = phy.utils.complex_normal([3, 1, 2, 2, 8])
+        >>> h = phy.utils.complex_normal([3, 2, 1, 1, 6, 1, 8])
+        >>> precoder(x, h).shape, precoder.solution.antennas_on
+        (torch.Size([3, 1, 6, 2, 8]), tensor([6, 6, 6]))
     """
 
     def __init__(
@@ -176,6 +182,7 @@ class SionnaPrecoder(_SolverBlock):
         return self._thermal_noise(self.system.max_power / self._stream_management.num_streams_per_tx)
 
     def call(self, x: Tensor, h: Tensor, alpha: Any = None, **options: Any) -> Any:
+        """What calling the block runs. `alpha` has `RZFPrecoder`'s place, and must be `None`."""
         grid, streams, desired = self._resource_grid, self._stream_management, self._desired("h", h)
         expected = [len(h), streams.num_tx, streams.num_streams_per_tx, grid.num_ofdm_symbols, grid.fft_size]
         if list(x.shape) != expected:
@@ -213,14 +220,19 @@ class SionnaPrecodedChannel(_SolverBlock):
     transmitter's total is its budget, which the solver shares out anew and need not use up. A stream is
     silent wherever its entry is 0. Without `tx_power`, the budget is `max_power`.
 
-    >>> from sionna import phy
-    >>> grid = phy.ofdm.ResourceGrid(2, 8, 30e3, num_streams_per_tx=2, dc_null=True)
-    >>> streams = phy.mimo.StreamManagement(torch.ones(2, 1).numpy(), 2)
-    >>> channel = SionnaPrecodedChannel(grid, streams, solver="qrzf", system=System(4, 8, noise_power=0.1))
-    >>> h_eff = channel(phy.utils.complex_normal([3, 2, 1, 1, 6, 1, 8]))
-    >>> sinr = phy.ofdm.LMMSEPostEqualizationSINR(grid, streams)
-    >>> sinr(h_eff, channel.add_distortion(), interference_whitening=False).shape
-    torch.Size([3, 2, 7, 2, 1])
+    Examples:
+        >>> import torch
+        >>> from sionna import phy
+        >>> import torch_qmimo as qm
+        >>> from torch_qmimo.adapters import SionnaPrecodedChannel
+        >>> grid = phy.ofdm.ResourceGrid(2, 8, 30e3, num_streams_per_tx=2, dc_null=True)
+        >>> streams = phy.mimo.StreamManagement(torch.ones(2, 1).numpy(), 2)
+        >>> system = qm.System(4, 8, noise_power=0.1)
+        >>> channel = SionnaPrecodedChannel(grid, streams, solver="qrzf", system=system)
+        >>> h_eff = channel(phy.utils.complex_normal([3, 2, 1, 1, 6, 1, 8]))
+        >>> sinr = phy.ofdm.LMMSEPostEqualizationSINR(grid, streams)
+        >>> sinr(h_eff, channel.add_distortion(), interference_whitening=False).shape
+        torch.Size([3, 2, 7, 2, 1])
     """
 
     def __init__(
@@ -247,6 +259,7 @@ class SionnaPrecodedChannel(_SolverBlock):
     def call(
         self, h: Tensor, tx_power: Any = None, h_hat: Tensor | None = None, alpha: Any = None, **options: Any
     ) -> Tensor:
+        """What calling the block runs. `alpha` has `RZFPrecodedChannel`'s place, and must be `None`."""
         self._last_slot, desired, share = None, self._desired("h", h), None
         if h_hat is not None:
             desired = self._desired("h_hat", h_hat)

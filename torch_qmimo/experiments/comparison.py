@@ -74,11 +74,15 @@ def compare(
         options: each goes to every method that has a keyword of its name. All methods are judged by
             `min_sum_rate` and `min_user_rate`, in bit/s/Hz, whether they take them or not.
 
-    >>> import torch_qmimo as qm
-    >>> h, system = qm.Scenario(antennas=8, users=2).sample(10)
-    >>> found = compare({"RZF": "rzf", "Loud": lambda h, system: 1e9 * h.mH}, h, system)
-    >>> [(row["method"], row["within_budget"]) for row in found.rows]
-    [('RZF', 1.0), ('Loud', 0.0)]
+    Returns:
+        A result that prints as a table, and has `rows` and `plot()`.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=8, users=2).sample(10)
+        >>> found = qm.compare({"RZF": "rzf", "Loud": lambda h, system: 1e9 * h.mH}, h, system)
+        >>> [(row["method"], row["within_budget"]) for row in found.rows]
+        [('RZF', 1.0), ('Loud', 0.0)]
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a torch_qmimo.System, got {type(system).__name__}")

@@ -39,17 +39,20 @@ def plot_solution(
     """Each antenna's power against its limit, each user's rate against its floor, and where the watts go.
 
     Args:
-        solution, system: a solver's result, and the system that it was computed for.
+        solution: a solver's result.
+        system: the one that it was computed for.
         sample: which one of the batch, counting from 0 in row-major order.
-        min_user_rate, min_sum_rate: the floors to show, in bit/s/Hz, as they were given to the solver.
+        min_user_rate: `[..., K]`, the floors to show, in bit/s/Hz, as they were given to the solver.
+        min_sum_rate: `[...]`, likewise.
         bandwidth: in Hz, for the figures in Mbit/J and Mbit/s.
         width: `"page"` or `"column"` of a journal, or inches.
         math: typeset what stands between dollar signs in the title.
 
-    >>> import torch_qmimo as qm
-    >>> h, system = qm.Scenario.site("macro", users=4).sample(2)
-    >>> len(plot_solution(qm.QRZF(system)(h), system, sample=1).axes)
-    3
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario.site("macro", users=4).sample(2)
+        >>> len(qm.plot_solution(qm.QRZF(system)(h), system, sample=1).axes)
+        3
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a torch_qmimo.Solution, got {type(solution).__name__}")

@@ -235,7 +235,23 @@ def open_channels(
     seed: int = 0,
     total_subcarriers: int | None = None,
 ) -> ChannelFile:
-    """Opens a channel file without reading its values, where the format allows. See `load_channels`."""
+    """Opens a channel file without reading its values, where the format allows.
+
+    It takes the arguments of `load_channels`, but for `skip_nan`.
+
+    Returns:
+        An open file, whose `read(start, stop)` gives a NumPy array `[n, K, N]` or `[n, S, K, N]`.
+
+    Examples:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> from torch_qmimo.files import open_channels
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/h.npy", np.ones((16, 4, 50), complex))
+        ...     with open_channels(f"{folder}/h.npy", axes="nkb") as file:
+        ...         file.num_samples, file.read(0, 10).shape
+        (50, (10, 4, 16))
+    """
     reading = Reading(
         key=key,
         axes=axes,
@@ -275,7 +291,7 @@ def load_channels(
     An ambiguous file raises `ValueError`, naming the argument that settles it.
 
     Args:
-        key: The array, such as "H", "data.H{2}", or "A,B" for a real and an imaginary part.
+        key: The array, such as `"H"`, `"data.H{2}"`, or `"A,B"` for a real and an imaginary part.
         axes: A letter for each axis, as the tool that wrote the file shows them: k users, n antennas,
             b samples, f subcarriers, p positions, c real and imaginary part. With f, `h` is
             `[..., S, K, N]`, for `System(wideband=True)`.
@@ -288,6 +304,15 @@ def load_channels(
         seed: Decides the groups.
         total_subcarriers: For channels saved from DeepMIMO, its total number of subcarriers. It divides
             amplitudes by the root of that, which this undoes.
+
+    Examples:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import torch_qmimo as qm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/h.npy", np.ones((16, 4, 50), complex))
+        ...     qm.load_channels(f"{folder}/h.npy", axes="nkb").shape
+        torch.Size([50, 4, 16])
     """
     with open_channels(
         path,

@@ -198,7 +198,21 @@ class _Json:
 def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Reads what `qmimo solve` wrote: the fields of `Solution` as NumPy arrays, and the settings.
 
-    `w` is `[..., S, N, K]` if `wideband` is true. A CSV summary has neither `w` nor `active`.
+    `w` is `[..., N, K]`, or `[..., S, N, K]` if `wideband` is true, and `rates` is `[..., K]`.
+    A CSV summary has neither `w` nor `active`.
+
+    Examples:
+        >>> import subprocess, sys, tempfile
+        >>> import numpy as np
+        >>> import torch_qmimo as qm
+        >>> solve = "solve h.npy --axes bkn --dac-bits 4 --adc-bits 8 --method qrzf --out result.mat"
+        >>> command = [sys.executable, "-m", "torch_qmimo", *solve.split()]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/h.npy", qm.Scenario().sample(5)[0].numpy())
+        ...     _ = subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        ...     result = qm.load_result(f"{folder}/result.mat")
+        >>> result["method"], result["w"].shape
+        ('qrzf', (5, 32, 8))
     """
     suffix = Path(path).suffix.lower()
     with blaming(path):

@@ -19,6 +19,8 @@ from torch_qmimo.model.tensors import band_mean, gaussian_like, row_power
 class QuantizedChannel(SystemModule):
     """Symbols `[..., K, T]` through precoder, DACs, channel, noise and ADCs, to samples `[..., K, T]`.
 
+    That is y = ADC(h·DAC(√max_power·w·s) + noise).
+
     For a wideband system both are `[..., S, K, T]`, for T OFDM symbols, and the converters act on the time
     signal between an IFFT and an FFT. With `channel_error`, each call draws one true channel around `h`.
 
@@ -26,9 +28,12 @@ class QuantizedChannel(SystemModule):
     AQNM, unless `dac` or `adc` replaces them; a replacement built without bits takes the system's. Behind
     any DAC but the AQNM, each ADC measures its input's variance over the samples.
 
-    >>> channel = QuantizedChannel(System(dac_bits=4, adc_bits=8, noise_power=0.1))
-    >>> channel(torch.ones(2, 4), torch.ones(4, 2) / 3, torch.ones(2, 100)).shape
-    torch.Size([2, 100])
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> channel = qm.QuantizedChannel(qm.System(dac_bits=4, adc_bits=8, noise_power=0.1))
+        >>> channel(torch.ones(2, 4), torch.ones(4, 2) / 3, torch.ones(2, 100)).shape
+        torch.Size([2, 100])
     """
 
     def __init__(self, system: System, *, dac: Converter | None = None, adc: Converter | None = None) -> None:
@@ -45,6 +50,7 @@ class QuantizedChannel(SystemModule):
         system: System | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
+        """The ADCs' output for `h [..., K, N]`, `w [..., N, K]` and `symbols [..., K, T]`."""
         system = self._system(system)
         h = as_channel(h, system)
         w = with_band(system, as_precoder(w, h, system))

@@ -39,7 +39,7 @@ class Converter(SettingsModule):
         bits: Value | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """`variance [..., M]` is E|x|² at each input. Without it, it is measured over the T samples."""
+        """Converts `x [..., M, T]`. `variance [..., M]` is E|x|², and by default the mean over T."""
         x = as_matrices("x", x, "converters, samples")
         bits = self.bits if bits is None else bits
         if bits is None:
@@ -84,16 +84,41 @@ def add_quantization_noise(
 
 
 class AQNMDAC(AQNM):
-    """The base station's DACs under the AQNM, on `[..., N, T]`. Takes bits or a `System`.
+    """The base station's DACs under the additive quantization noise model, on samples `[..., N, T]`.
 
-    >>> AQNMDAC(torch.inf)(torch.tensor([[1 + 2j]]))
-    tensor([[1.+2.j]])
+    x becomes α·x plus independent Gaussian noise of variance α·β·E|x|², where β is the distortion of that
+    many bits and α = 1 − β. Gradients reach `x`, its variance and the bits.
+
+    Args:
+        bits: `[..., N]`, or a `System` for its `dac_bits`. Without it, the call needs `bits`.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> x = torch.ones(1, 100_000, dtype=torch.complex64)
+        >>> sent = qm.AQNMDAC(1)(x, generator=torch.Generator().manual_seed(0))
+        >>> round(sent.real.mean().item(), 1)  # α of one bit is 2/π
+        0.6
     """
 
     _system_field = "dac_bits"
 
 
 class AQNMADC(AQNM):
-    """The users' ADCs under the AQNM, on `[..., K, T]`. Takes bits or a `System`."""
+    """The users' ADCs under the additive quantization noise model, on samples `[..., K, T]`.
+
+    x becomes α·x plus independent Gaussian noise of variance α·β·E|x|², where β is the distortion of that
+    many bits and α = 1 − β. Gradients reach `x`, its variance and the bits.
+
+    Args:
+        bits: `[..., K]`, or a `System` for its `adc_bits`. Without it, the call needs `bits`.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> y = torch.ones(2, 100, dtype=torch.complex64)
+        >>> (qm.AQNMADC([3, torch.inf])(y) == y).all(-1)
+        tensor([False,  True])
+    """
 
     _system_field = "adc_bits"

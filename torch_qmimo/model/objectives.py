@@ -71,29 +71,36 @@ def warn_if_over_budget(performance: Performance) -> Performance:
 class SpectralEfficiency(SystemModule):
     """Each user's rate log₂(1 + SINR) in bit/s/Hz: `h [..., K, N]`, `w [..., N, K]` → `[..., K]`.
 
+    The SINR counts the other users' streams, the noise, the converters' distortion and any channel error.
     For a wideband system, both have a subcarrier axis and the rates are means over it. A `w` that exceeds
     the power budget or an antenna's limit is scored as it is, with a warning.
 
-    >>> import torch
-    >>> ideal = System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
-    >>> SpectralEfficiency(ideal)(torch.ones(1, 1), torch.ones(1, 1))
-    tensor([2.])
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> ideal = qm.System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
+        >>> qm.SpectralEfficiency(ideal)(torch.ones(1, 1), torch.ones(1, 1))
+        tensor([2.])
     """
 
     def forward(self, h: Tensor, w: Tensor, *, system: System | None = None) -> Tensor:
+        """The rates `[..., K]` of `w` on `h`. `system` replaces the module's own for this call."""
         return warn_if_over_budget(checked_evaluate(self._system(system), h, w)).rates
 
 
 class EnergyEfficiency(SystemModule):
     """Sum rate over consumed power in bit/J/Hz: `h [..., K, N]`, `w [..., N, K]` → `[...]`.
 
+    The rates are those of `SpectralEfficiency`, and the watts those of the system's `PowerModel`.
     An antenna counts as on when its row of `w` is not zero, on any subcarrier. That count has no gradient,
-    so a loss may set `rho` and count log(1 + |w[n]|²/(τρ)) / log(1 + 1/ρ) instead.
+    so a loss may set `rho` and count log(1 + ‖wₙ‖²/(τρ)) / log(1 + 1/ρ) instead.
 
-    >>> import torch
-    >>> ideal = System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
-    >>> EnergyEfficiency(ideal)(torch.ones(1, 1), torch.ones(1, 1))
-    tensor(0.1791)
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> ideal = qm.System(torch.inf, torch.inf, max_power=3.0, noise_power=1.0)
+        >>> qm.EnergyEfficiency(ideal)(torch.ones(1, 1), torch.ones(1, 1))
+        tensor(0.1791)
     """
 
     rho: Setting | None
@@ -103,4 +110,5 @@ class EnergyEfficiency(SystemModule):
         self.store("rho", rho, POSITIVE)
 
     def forward(self, h: Tensor, w: Tensor, *, system: System | None = None) -> Tensor:
+        """The EE `[...]` of `w` on `h`. `system` replaces the module's own for this call."""
         return warn_if_over_budget(checked_evaluate(self._system(system), h, w, self.rho)).energy_efficiency

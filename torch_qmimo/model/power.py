@@ -23,7 +23,7 @@ CHAIN_FIELDS = (
 
 
 class PowerModel(SettingsModule):
-    """Circuit constants, in watts unless noted. Each may be a number or have the batch's shape.
+    """What the station consumes. Each constant is a number, or an array `[...]` over the batch.
 
     The station draws `static + local_oscillator`, its amplifiers' watts, and for each antenna that is on
     an RF chain (two filters, two mixers and a hybrid) and two DACs. One DAC draws
@@ -35,8 +35,22 @@ class PowerModel(SettingsModule):
 
     For a formula of your own, override `antenna_power`. Every solver and backend then uses it.
 
-    >>> PowerModel().antenna_power(torch.tensor([4.0, torch.inf]))
-    tensor([0.0393, 0.0316])
+    Args:
+        static: watts that are always drawn, such as for baseband and cooling.
+        local_oscillator: in watts.
+        low_pass_filter: in watts.
+        mixer: in watts.
+        hybrid: in watts.
+        amplifier_efficiency: radiated over consumed power, at p_max.
+        sampling_rate: of the DACs, in Hz.
+        dac_power_per_level: in watts.
+        dac_energy_per_bit: in joules.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> qm.PowerModel().antenna_power(torch.tensor([4.0, torch.inf]))
+        tensor([0.0393, 0.0316])
     """
 
     static: Setting
@@ -90,16 +104,20 @@ class PowerModel(SettingsModule):
           and 1 W an antenna, at an efficiency of 0.39. Their terms for each user, for signal processing and
           for backhaul are left out.
 
-        >>> PowerModel.preset("macro").static
-        550.23
+        Examples:
+            >>> import torch_qmimo as qm
+            >>> qm.PowerModel.preset("macro").static
+            550.23
         """
         return cls(**power_preset(name))
 
     def replace(self, **fields: Value) -> Self:
         """A copy with these fields changed. It shares the others, and keeps its class.
 
-        >>> PowerModel(mixer=0.1).replace(static=2.0).mixer
-        0.1
+        Examples:
+            >>> import torch_qmimo as qm
+            >>> qm.PowerModel(mixer=0.1).replace(static=2.0).mixer
+            0.1
         """
         twin = self._shallow_copy()
         twin._set(**fields)
@@ -113,6 +131,7 @@ class PowerModel(SettingsModule):
 
     @property
     def has_stock_formula(self) -> bool:
+        """Whether `antenna_power` has not been overridden."""
         return getattr(self.antenna_power, "__func__", None) is _STOCK_FORMULA
 
     def extra_repr(self) -> str:

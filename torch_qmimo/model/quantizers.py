@@ -45,8 +45,14 @@ class ScalarQuantizer(Converter):
 class LloydMaxQuantizer(ScalarQuantizer):
     """The quantizer of least squared error for a Gaussian input, with 1 to 16 bits, on `[..., M, T]`.
 
-    >>> LloydMaxQuantizer(1)(torch.tensor([[0.3 - 2j]]), variance=2.0)
-    tensor([[0.7979-0.7979j]])
+    It rounds the real and the imaginary part to the nearest level, scaled to the input's deviation. `bits` is
+    `[..., M]` for M converters, and `inf` is ideal. Gradients pass straight through the rounding.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> qm.LloydMaxQuantizer(1)(torch.tensor([[0.3 - 2j]]), variance=2.0)
+        tensor([[0.7979-0.7979j]])
     """
 
     def _positive_levels(self, bits: int) -> np.ndarray:
@@ -56,8 +62,14 @@ class LloydMaxQuantizer(ScalarQuantizer):
 class UniformQuantizer(ScalarQuantizer):
     """Evenly spaced levels with the best step for a Gaussian input, with 1 to 16 bits, on `[..., M, T]`.
 
-    >>> UniformQuantizer(2)(torch.tensor([[0.3 - 2j]]), variance=2.0)
-    tensor([[0.4978-1.4935j]])
+    It rounds the real and the imaginary part to the nearest level, scaled to the input's deviation. `bits` is
+    `[..., M]` for M converters, and `inf` is ideal. Gradients pass straight through the rounding.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> qm.UniformQuantizer(2)(torch.tensor([[0.3 - 2j]]), variance=2.0)
+        tensor([[0.4978-1.4935j]])
     """
 
     def _positive_levels(self, bits: int) -> np.ndarray:

@@ -72,12 +72,14 @@ class System(SettingsModule):
     A field given as an `nn.Parameter` is a parameter of this module and of every solver built on it.
     `system[index]` is the system of some samples, and a `DataLoader` collates systems.
 
-    >>> system = System(dac_bits=4, adc_bits=8, max_power=[0.1, 1.0, 10.0])
-    >>> system[1:].replace(dac_bits=2)
-    System(
-      dac_bits=2, adc_bits=8, max_power=[2], noise_power=1.25893e-12
-      (power_model): PowerModel()
-    )
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> system = qm.System(dac_bits=4, adc_bits=8, max_power=[0.1, 1.0, 10.0])
+        >>> system[1:].replace(dac_bits=2)
+        System(
+          dac_bits=2, adc_bits=8, max_power=[2], noise_power=1.25893e-12
+          (power_model): PowerModel()
+        )
     """
 
     dac_bits: Setting

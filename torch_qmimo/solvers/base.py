@@ -30,6 +30,7 @@ Result = TypeVar("Result")
 class Solver(SystemModule):
     """The base class for a solver of your own: override `precode`, and a call gives a scored `Solution`.
 
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
     The score honours every field of the system. A precoder that exceeds `max_power` or `max_antenna_power`
     is scored as it is, and marked as not `feasible`. `system=` in the call overrides the solver's own.
 
@@ -38,12 +39,15 @@ class Solver(SystemModule):
         refuses: fields that `precode` cannot handle, of `"wideband"`, `"channel_error"`, `"quantizer"`,
             `"max_antenna_power"` and `"amplifier_exponent"`. A system that sets one is an error.
 
-    >>> class Matched(Solver):
-    ...     def precode(self, h, system):
-    ...         return h.mH / h.norm(dim=(-2, -1), keepdim=True)
-    >>> ideal = System(torch.inf, torch.inf, max_power=6.0, noise_power=1.0)
-    >>> Matched(ideal)(torch.eye(2, 4)).rates
-    tensor([2., 2.])
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> class Matched(qm.Solver):
+        ...     def precode(self, h, system):
+        ...         return h.mH / h.norm(dim=(-2, -1), keepdim=True)
+        >>> ideal = qm.System(torch.inf, torch.inf, max_power=6.0, noise_power=1.0)
+        >>> Matched(ideal)(torch.eye(2, 4)).rates
+        tensor([2., 2.])
     """
 
     label: ClassVar[str | None] = None
@@ -54,6 +58,7 @@ class Solver(SystemModule):
         raise NotImplementedError(f"{type(self).__name__} must override precode(h, system)")
 
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. `system` replaces the solver's own for this call."""
         system, h = self._inputs(h, system)
         return score(system, h, self.precode(h, system))
 
@@ -81,10 +86,12 @@ class LinkSolver(Solver):
     """A solver that works on a flat `Problem`, in the units of `model.link`."""
 
     def precode(self, h: Tensor, system: System) -> Tensor:
+        """Only the precoder of a call, `w [..., N, K]` or `[..., S, N, K]`."""
         return self(h, system=system).w
 
     @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. `system` replaces the solver's own for this call."""
         return self._solve_in_torch(*self._inputs(h, system))
 
     def _solve_in_torch(

@@ -11,28 +11,51 @@ from torch_qmimo.model.settings import can_read
 
 
 class Solution(NamedTuple):
-    """A solver's result. Every figure is per sample and comes from the true objective."""
+    """A solver's result, as a named tuple. Every figure is per sample and comes from the true objective.
 
-    w: Tensor  # [..., N, K], or [..., S, N, K] for a wideband system
-    active: Tensor  # [..., N]: the antennas that are on
-    rates: Tensor  # [..., K], bit/s/Hz
-    power: Tensor  # watts consumed
-    energy_efficiency: Tensor  # bit/J/Hz
+    Attributes:
+        w: `[..., N, K]`, or `[..., S, N, K]` for a wideband system. The DACs get √max_power·w·s.
+        active: `[..., N]`, the antennas that are on.
+        rates: `[..., K]`, in bit/s/Hz, as means over a band.
+        power: `[...]`, the watts consumed.
+        energy_efficiency: `[...]`, the sum rate over `power`, in bit/J/Hz.
+        iterations: `[...]`, the steps taken.
+        converged: `[...]`, false where an iteration limit stopped the solver, or the layer doubts its result.
+        feasible: `[...]`, false where a rate floor is missed or a power limit is exceeded.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=4).sample(3)
+        >>> out = qm.QRZF(system)(h)
+        >>> out.w.shape, out.antennas_on
+        (torch.Size([3, 16, 4]), tensor([16, 16, 16]))
+        >>> torch.allclose(out.energy_efficiency, out.sum_rate / out.power)
+        True
+    """
+
+    w: Tensor
+    active: Tensor
+    rates: Tensor
+    power: Tensor
+    energy_efficiency: Tensor
     iterations: Tensor
-    converged: Tensor  # false where an iteration limit stopped the solver
-    feasible: Tensor  # false where a rate floor is missed or a power limit is exceeded
+    converged: Tensor
+    feasible: Tensor
 
     @property
     def sum_rate(self) -> Tensor:
+        """`[...]`: the sum of the users' rates, in bit/s/Hz."""
         return self.rates.sum(-1)
 
     @property
     def users_served(self) -> Tensor:
-        """How many users get more than 0.1 bit/s/Hz."""
+        """`[...]`: how many users get more than 0.1 bit/s/Hz."""
         return (self.rates > SERVED_RATE).sum(-1)
 
     @property
     def antennas_on(self) -> Tensor:
+        """`[...]`: how many antennas are on."""
         return self.active.sum(-1)
 
     def __repr__(self) -> str:

@@ -53,9 +53,19 @@ def iterate_wmmse(link: Link, tolerance: float, limit: int) -> Design:
 
 
 class QWMMSE(LinkSolver):
-    """Quantization-aware WMMSE, from Q-RZF at full power. Its sum rate never falls from step to step.
+    """Quantization-aware weighted MMSE, which climbs the sum rate Σₖ log₂(1 + SINRₖ) at full power.
 
-    A sample stops when a step gains less than `tolerance` of its sum rate.
+    It starts from `QRZF`, and under the AQNM its sum rate never falls from step to step.
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+
+    Args:
+        tolerance: a sample stops when a step gains less than this share of its sum rate.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=4).sample(3)
+        >>> qm.QWMMSE(system)(h).sum_rate >= qm.QRZF(system)(h).sum_rate
+        tensor([True, True, True])
     """
 
     def __init__(self, system: System, *, tolerance: float = 1e-5, max_iterations: int = 200) -> None:

@@ -42,9 +42,11 @@ class _Loader(DataLoader[AnyBatch]):
 
 
 class ChannelData(LightningDataModule):
-    """Each batch is a function of the seed, the epoch and its index, and processes take different indices.
+    """A Lightning data module of channels, generated or from a file.
 
-    Batches are made on the CPU, whatever torch's default device.
+    A batch has `h [batch_size, K, N]` or `[batch_size, S, K, N]`, its `system` and its floors. It is a
+    function of the seed, the epoch and its index, and processes take different indices. Batches are made on
+    the CPU, whatever torch's default device.
 
     Args:
         scenarios: each batch comes from one of these. The default is the paper's.
@@ -53,6 +55,14 @@ class ChannelData(LightningDataModule):
         variation: powers and floors to draw for each sample.
         steps_per_epoch: for each process. Validation and a checkpoint follow each epoch.
         validation_batches: for scenarios and positions. Any other file's held-out channels are all used.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> from torch_qmimo.training import ChannelData
+        >>> data = ChannelData([qm.Scenario(antennas=16, users=4, subcarriers=8)], batch_size=2)
+        >>> batch = next(iter(data.train_dataloader()))
+        >>> batch.h.shape, batch.system.wideband
+        (torch.Size([2, 8, 4, 16]), True)
     """
 
     def __init__(

@@ -20,7 +20,22 @@ READER_FIELDS = ("key", "axes", "conjugate", "parts", "polar", "total_subcarrier
 class FileSource(SystemSettings):
     """A channel file and its system: the keywords of `load_channels`, and the hardware of a `Scenario`.
 
-    With the axis p, each training step draws new groups of `users` positions.
+    `ChannelData` makes batches `[batch_size, K, N]` of it, or `[batch_size, S, K, N]` with the axis f. With
+    the axis p, each training step draws new groups of `users` positions.
+
+    Args:
+        validation_share: of the channels or positions, to hold out.
+
+    Examples:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> from torch_qmimo.training import ChannelData, FileSource
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(path := f"{folder}/h.npy", np.ones((50, 4, 16), complex))
+        ...     data = ChannelData(file=FileSource(path=path, axes="bkn", dac_bits=4, adc_bits=8, snr_db=10))
+        ...     data.setup("fit")
+        >>> len(data.training_channels), len(data.validation_channels)
+        (45, 5)
     """
 
     path: str

@@ -45,7 +45,10 @@ def _goal(batch: Batch | UserBatch) -> dict[str, Any]:
 
 
 class UnrolledTraining(LightningModule):
-    """Trains `self.layer` on the true EE. It needs no labels.
+    """A Lightning module that trains its `layer`, an `UnrolledQGPIEEM`, on the true EE. It needs no labels.
+
+    The loss is the mean of −log EE + `floor_penalty`·(the shares of the floors missed), over batches
+    `[batch, K, N]` or `[batch, S, K, N]` from `ChannelData`.
 
     Args:
         num_layers: the depth, unless `start_from` sets it.
@@ -54,6 +57,19 @@ class UnrolledTraining(LightningModule):
         floor_penalty: the weight of a missed floor, against log EE.
         start_from: a weights file to fine-tune, or "pretrained".
         activation_checkpointing: recompute each layer in the backward pass, to save memory.
+
+    Examples:
+        >>> import lightning
+        >>> import torch_qmimo as qm
+        >>> from torch_qmimo.training import ChannelData, UnrolledTraining
+        >>> data = ChannelData([qm.Scenario(antennas=8, users=2)], batch_size=4, validation_batches=1)
+        >>> model = UnrolledTraining(num_layers=2)
+        >>> quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer = lightning.Trainer(accelerator="cpu", max_steps=2, enable_checkpointing=False, **quiet)
+        >>> trainer.fit(model, data)
+        >>> h, system = qm.Scenario(antennas=8, users=2).sample(3)
+        >>> model.layer.eval()(h, system=system).w.shape
+        torch.Size([3, 8, 2])
     """
 
     def __init__(

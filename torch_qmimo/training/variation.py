@@ -36,7 +36,9 @@ class UserBatch(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Variation:
-    """What is drawn anew for each sample. By default nothing is.
+    """What is drawn anew for each training sample. By default nothing is.
+
+    Powers and floors on the sum are `[batch]`, and the users' floors and weights `[batch, K]`.
 
     Args:
         power_offset_db: the range of a uniform offset to `max_power`. Antenna limits stay.
@@ -47,6 +49,15 @@ class Variation:
         user_floor_probability: the share of batches with a floor for each user. It is log-uniform in
             `user_floor_range`, but near or below the user's rate under Q-RZF, so that most can be met.
         weight_probability: the share of batches with `user_weights`, log-uniform in `weight_range`.
+
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> from torch_qmimo.training import Variation
+        >>> h, system = qm.Scenario(antennas=8, users=2).sample(5)
+        >>> batch = Variation(power_offset_db=(-10, 0), min_sum_rate=2.0).apply(h, system, torch.Generator())
+        >>> batch.system.max_power.shape, batch.min_sum_rate
+        (torch.Size([5]), tensor([2., 2., 2., 2., 2.]))
     """
 
     power_offset_db: tuple[float, float] = (0.0, 0.0)

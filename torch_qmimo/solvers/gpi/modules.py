@@ -75,22 +75,33 @@ def _run(
 
 
 class QGPIEEM(LinkSolver):
-    """Algorithm 2 of Choi, Park and Lee, with the paper's defaults.
+    """Algorithm 2 of Choi, Park and Lee, with the paper's defaults: it climbs the sum rate per watt.
 
-    A Dinkelbach loop on μ surrounds an alternation of projected gradient steps on the power τ and
-    Q-GPI-DO on the direction. Weak antennas are switched off at the end. `iterations` counts direction
-    steps, and `converged` says that μ settled.
+    A Dinkelbach loop sets μ to the EE so far. Within it, projected gradient steps on the power τ alternate
+    with Q-GPI-DO on the direction, to raise Σₖ rateₖ − μ·watts. Weak antennas are switched off at the end.
+
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+    Its `iterations` counts direction steps, and `converged` says that μ settled.
 
     Args:
         rho: the width of the smooth antenna count. Larger values switch more antennas off.
         max_iterations: the limit of each of the four loops.
-        mu_tolerance, precoder_tolerance, tau_tolerance, direction_tolerance: the relative changes
-            at which the loops stop, from the outside in.
+        mu_tolerance: the relative change of μ at which the outer loop stops.
+        precoder_tolerance: likewise for the alternation.
+        tau_tolerance: likewise for the steps on τ.
+        direction_tolerance: likewise for Q-GPI-DO. The paper can also be read as 1e-8, which is stronger.
         selection_threshold: antennas below this share of the strongest one's power go off.
         step_size: the gradient step on τ before backtracking.
         min_tau: keeps τ away from zero.
         start: `"mrt"` for v ∝ √α·hᴴ, or `"rzf"` for regularised zero forcing.
-        backend: `"auto"` takes the fused CPU path when no gradient is needed; `"torch"` or `"fused"` insists.
+        backend: `"auto"` uses compiled CPU kernels where they repay compiling and no gradient is needed.
+            `"torch"` or `"fused"` insists.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(max_power_dbm=40).sample(3)
+        >>> qm.QGPIEEM(system)(h).energy_efficiency > qm.QRZF(system)(h).energy_efficiency
+        tensor([True, True, True])
     """
 
     def __init__(
@@ -136,6 +147,7 @@ class QGPIEEM(LinkSolver):
 
     @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. `system` replaces the solver's own for this call."""
         return self.solve_with_history(h, system=system)[0]
 
     def solve_with_history(self, h: Tensor, *, system: System | None = None) -> tuple[Solution, Tensor]:
@@ -170,10 +182,20 @@ class QGPIEEM(LinkSolver):
 
 
 class QGPISEM(LinkSolver):
-    """The paper's sum-rate solver: Q-GPI-DO at full power with every antenna on.
+    """The paper's solver for the sum rate Σₖ log₂(1 + SINRₖ): Q-GPI-DO at full power with every antenna on.
 
-    It stops when the unit-norm direction moves by less than `tolerance`. `start` and `backend` are
-    those of `QGPIEEM`.
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+
+    Args:
+        tolerance: it stops when the unit-norm direction moves by less than this.
+        start: as for `QGPIEEM`.
+        backend: as for `QGPIEEM`.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=4, snr_db=20).sample(3)
+        >>> qm.QGPISEM(system)(h).sum_rate > qm.MRT(system)(h).sum_rate
+        tensor([True, True, True])
     """
 
     _quantization_aware = True
@@ -197,6 +219,7 @@ class QGPISEM(LinkSolver):
 
     @uncompiled
     def forward(self, h: Tensor, *, system: System | None = None) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. `system` replaces the solver's own for this call."""
         system, h = self._inputs(h, system)
         options = (self.tolerance, self.max_iterations, self.start == "rzf", self._quantization_aware)
         in_torch = partial(self._solve_in_torch, system, h, NO_REQUEST)
@@ -215,7 +238,17 @@ class QGPISEM(LinkSolver):
 
 
 class GPISEM(QGPISEM):
-    """`QGPISEM` designed for ideal converters and an exact channel, then scaled into the true budget."""
+    """`QGPISEM` designed for ideal converters and an exact channel, then scaled into the true budget.
+
+    It is the paper's baseline for what ignoring the converters costs.
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=4, dac_bits="1..8", snr_db=30).sample(20)
+        >>> bool(qm.GPISEM(system)(h).sum_rate.mean() < qm.QGPISEM(system)(h).sum_rate.mean())
+        True
+    """
 
     _quantization_aware = False
 
@@ -223,11 +256,15 @@ class GPISEM(QGPISEM):
 class QGPIDO(SystemModule):
     """Algorithm 1 alone: the direction `v [..., N, K]`, of unit norm, for a given power τ and price μ.
 
-    It starts from `v`, or from the matched filter. The precoder is `w = √τ·v/√α`.
+    It iterates v ← B⁻¹·A·v, the first-order condition of Σₖ rateₖ − μ·watts, from `v` or from the matched
+    filter. The precoder is `w = √τ·v/√α`.
 
-    >>> v = QGPIDO(System(4, 8, noise_power=0.1))(torch.eye(2, 4), tau=0.5, mu=3.0)
-    >>> round(v.norm().item(), 5)
-    1.0
+    Examples:
+        >>> import torch
+        >>> import torch_qmimo as qm
+        >>> v = qm.QGPIDO(qm.System(4, 8, noise_power=0.1))(torch.eye(2, 4), tau=0.5, mu=3.0)
+        >>> round(v.norm().item(), 5)
+        1.0
     """
 
     def __init__(self, system: System, *, tolerance: float = 0.1, max_iterations: int = 10) -> None:
@@ -248,6 +285,7 @@ class QGPIDO(SystemModule):
         rho: Value = 1e-8,
         system: System | None = None,
     ) -> Tensor:
+        """The direction for `h [..., K, N]`. The share of the budget `tau`, `mu` and `rho` are `[...]`."""
         system = self._system(system)
         h = as_channel(h, system)
         check_device(h.device)

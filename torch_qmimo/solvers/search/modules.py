@@ -66,6 +66,9 @@ class MaxEE(_Search):
     or with those met, the highest sum rate. `w` has no gradient. The reported figures have that of the
     objective at this `w`, and are never weighted.
 
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+    The floors, the weights and `max_antennas` can also be given in the call.
+
     Args:
         min_sum_rate: `[...]`, in bit/s/Hz.
         min_user_rate: `[..., K]`, in bit/s/Hz.
@@ -77,12 +80,11 @@ class MaxEE(_Search):
             `"thorough"` tries more of each.
         backend: as for `QGPIEEM`.
 
-    The first four can also be given in the call.
-
-    >>> import torch_qmimo as qm
-    >>> h, system = qm.Scenario(antennas=16, users=4, snr_db=10).sample(2)
-    >>> MaxEE(system, min_user_rate=1.0)(h).users_served
-    tensor([4, 4])
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=4, snr_db=10).sample(2)
+        >>> qm.MaxEE(system, min_user_rate=1.0)(h).users_served
+        tensor([4, 4])
     """
 
     def __init__(
@@ -113,6 +115,7 @@ class MaxEE(_Search):
         user_weights: Value | None = None,
         max_antennas: Value | None = None,
     ) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. Keywords replace the solver's own for this call."""
         system, h = self._inputs(h, system)
         floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
         request = self._request(system, **floors, user_weights=user_weights, max_antennas=max_antennas)
@@ -125,10 +128,13 @@ class MinPower(_Search):
     It needs a floor, and takes the arguments of `MaxEE` but for the weights. A demand that cannot be met is
     flagged in `feasible`, and gets the nearest result. A sample whose floors are all 0 has every antenna off.
 
-    >>> import torch_qmimo as qm
-    >>> h, system = qm.Scenario(antennas=16, users=2, snr_db=10).sample(1)
-    >>> MinPower(system, min_user_rate=[0.5, 1.0])(h).rates.round(decimals=2)
-    tensor([[0.5000, 1.0000]])
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=2, snr_db=10).sample(1)
+        >>> qm.MinPower(system, min_user_rate=[0.5, 1.0])(h).rates.round(decimals=2)
+        tensor([[0.5000, 1.0000]])
     """
 
     def __init__(
@@ -155,6 +161,7 @@ class MinPower(_Search):
         min_user_rate: Value | None = None,
         max_antennas: Value | None = None,
     ) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. Keywords replace the solver's own for this call."""
         system, h = self._inputs(h, system)
         request = self._request(
             system, min_sum_rate=min_sum_rate, min_user_rate=min_user_rate, max_antennas=max_antennas

@@ -27,6 +27,10 @@ from torch_qmimo.solvers.unrolled.steps import Mode
 class UnrolledQGPIEEM(LinkSolver):
     """A fixed number of Q-GPI-EEM iterations whose step sizes, ρ and gain on μ are learned.
 
+    It raises Σₖ weightₖ·rateₖ / watts, subject to the floors, and is differentiable in `h` and the system.
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+    The floors and the weights can also be given in the call.
+
     Rows of `w` are exactly zero for antennas that are off and the EE is the true one, in training as
     in evaluation. While its weights train, `rates`, `power` and `energy_efficiency` also carry a
     straight-through gradient for the antenna choice. Otherwise gradients are exact for the chosen set.
@@ -45,12 +49,15 @@ class UnrolledQGPIEEM(LinkSolver):
         backend: `"auto"` uses compiled CPU kernels where they repay compiling, with or without gradients.
             `"torch"` or `"fused"` insists.
 
-    The first three can also be given in the call.
-
-    >>> import torch_qmimo as qm
-    >>> h, system = qm.Scenario().sample(4)
-    >>> UnrolledQGPIEEM.pretrained(system)(h, min_sum_rate=10.0).feasible
-    tensor([True, True, True, True])
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=4, snr_db=20).sample(3)
+        >>> out = qm.UnrolledQGPIEEM.pretrained(system)(h.requires_grad_(), min_sum_rate=5.0)
+        >>> out.w.shape, out.feasible
+        (torch.Size([3, 16, 4]), tensor([True, True, True]))
+        >>> out.energy_efficiency.log().mean().backward()
+        >>> h.grad.shape
+        torch.Size([3, 4, 16])
     """
 
     min_sum_rate: Setting | None
@@ -87,6 +94,7 @@ class UnrolledQGPIEEM(LinkSolver):
 
     @property
     def num_layers(self) -> int:
+        """The number of iterations."""
         return self.controller.num_layers
 
     @classmethod
@@ -112,6 +120,7 @@ class UnrolledQGPIEEM(LinkSolver):
         min_user_rate: Value | None = None,
         user_weights: Value | None = None,
     ) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. Keywords replace the solver's own for this call."""
         system, h = self._inputs(h, system)
         request = Request(self.min_sum_rate, self.min_user_rate, self.user_weights).overridden(
             min_sum_rate=min_sum_rate, min_user_rate=min_user_rate, user_weights=user_weights
