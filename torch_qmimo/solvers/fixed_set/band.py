@@ -24,7 +24,8 @@ def water_filled(quality: Tensor, gain: Tensor, interference: Tensor, levels: Te
     """
     merit = quality / interference
     lowest = MIN_DEPTH / or_one(merit.amax(-2, keepdim=True))
-    sinr = (torch.maximum(levels[:, None] / LN2, lowest) * merit - 1).clamp_min(0)
+    # A user without a channel has an infinite level, and no merit.
+    sinr = (torch.maximum(levels.nan_to_num(posinf=0)[:, None] / LN2, lowest) * merit - 1).clamp_min(0)
     return normalised(sinr * interference / or_one(gain))
 
 
