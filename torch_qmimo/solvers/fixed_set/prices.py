@@ -64,8 +64,7 @@ def next_prices(link: Link, active: Tensor, radiated: Tensor, prices: Prices, de
     slope = _slope(link, active, radiated)
     typical = mean_of_active(slope, active)[:, 0]
     budget = (typical + prices.budget) * demand * or_one(radiated.sum(-1)) ** PRICE_GAIN - typical
-    budget = torch.minimum(budget.clamp_min(0), MAX_MULTIPLIER * typical)
-    limit = prices.limit
+    budget, limit = budget.clamp_min(0), prices.limit
     if link.antenna_limit is not None:
         load = radiated / (link.antenna_limit * (1 - LIMIT_MARGIN))
         total = (
@@ -74,9 +73,10 @@ def next_prices(link: Link, active: Tensor, radiated: Tensor, prices: Prices, de
             * load.clamp_min(MIN_RADIATED) ** PRICE_GAIN
         )
         limit = (total - slope - budget[:, None]).clamp_min(0)
-        limit = limit / (limit.amax(-1, keepdim=True) / (MAX_MULTIPLIER * typical[:, None])).clamp_min(1)
         limit = torch.where(active, limit, mean_of_active(limit, active))
-    return Prices(slope, budget, limit)
+    # One factor for all, so that the multiplier of a slack constraint still dies away beside the others.
+    excess = ((budget + limit.amax(-1)) / (MAX_MULTIPLIER * typical)).clamp_min(1)
+    return Prices(slope, budget / excess, limit / excess[:, None])
 
 
 def hidden_cost(link: Link, active: Tensor, radiated: Tensor, prices: Prices) -> Tensor:
