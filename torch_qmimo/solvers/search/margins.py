@@ -48,6 +48,8 @@ def hold_floors(problem: Problem, start: Candidate, resolve: Resolve) -> Candida
         assert goal.outage is not None
         current, aims, kept = state
         if rounds:
+            # Its score was earned under the last floors, and would beat any answer to higher ones.
+            current = _without_score(current)
             current = resolve(Problem(link, _aimed(goal, aims)), current, rounds <= SEARCHING_ROUNDS)
         u = precoder_of(problem, current)
         rates, delivered = user_rates(true_reception(link, u)), delivered_rates(link, u, goal.outage)
@@ -69,10 +71,12 @@ def hold_floors(problem: Problem, start: Candidate, resolve: Resolve) -> Candida
         rounds += 1
         return _Round(current, new_aims, kept), slack | ((reached | hopeless) & (rounds > SEARCHING_ROUNDS))
 
-    unscored = start._replace(score=torch.full_like(start.score, -torch.inf))
-    return iterate(step, problem, _Round(start, _floors(problem.goal, start.loads[:, 0]), unscored), ROUNDS)[
-        0
-    ].kept
+    first = _Round(start, _floors(problem.goal, start.loads[:, 0]), _without_score(start))
+    return iterate(step, problem, first, ROUNDS)[0].kept
+
+
+def _without_score(candidate: Candidate) -> Candidate:
+    return candidate._replace(score=torch.full_like(candidate.score, -torch.inf))
 
 
 def _quantiles(delivered: Tensor, can_miss: Tensor, outage: float) -> Tensor:
