@@ -4,15 +4,16 @@ Every sample meets the same draws, so its result does not depend on its batch.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.correlation import dac_correlation
+from torch_qmimo.model.correlation import adc_colouring, dac_correlation
 from torch_qmimo.model.link import Link, with_true_channel
-from torch_qmimo.model.rates import rate_of, with_real_converters
+from torch_qmimo.model.rates import Reception, receive, user_rates
 from torch_qmimo.model.settings import Rule, check
-from torch_qmimo.model.tensors import row_power
+from torch_qmimo.model.tensors import band_mean, row_power
 from torch_qmimo.model.trees import map_tensors
 
 MIN_OUTAGE = 1e-3
@@ -54,16 +55,30 @@ def delivered_rates(link: Link, u: Tensor, outage: float) -> Tensor:
         )
         # Opposite draws cancel the error of the mean rate, which decides a band's outage.
         noise = torch.cat([half, -half]).to(u.device)
-        blocks.append(
-            torch.stack([_rates_with(noise, *sample) for sample in zip(links, _single(u), strict=True)], 1)
+        blocks.append([_at_the_adcs(noise, *sample) for sample in zip(links, _single(u), strict=True)])
+
+    rates = []
+    for own, *parts in zip(links, *blocks, strict=True):
+        arriving = torch.cat(parts)
+        bands = [arriving] if subcarriers == 1 else _recombined(arriving, RECOMBINATIONS * wanted)
+        rates.append(torch.cat([_rates_behind_the_adcs(own, band) for band in bands]))
+    return torch.stack(rates, 1).to(u.real.dtype)
+
+
+def _recombined(arriving: Tensor, count: int) -> Iterator[Tensor]:
+    """`count` bands, in blocks, whose subcarriers each come from any of the draws `[draws, S, 2, K]`.
+
+    This must come before the ADCs, whose noise ties the subcarriers of a band together.
+    """
+    draws, subcarriers, _, users = arriving.shape
+    generator = torch.Generator("cpu").manual_seed(SEED + 1)
+    size = max(1, BLOCK_ENTRIES // (subcarriers * users))
+    for first in range(0, count, size):
+        chosen = torch.randint(
+            draws, (min(size, count - first), subcarriers), device="cpu", generator=generator
         )
-    rates = torch.cat(blocks)
-    if subcarriers == 1:
-        return rates[:, :, 0].to(u.real.dtype)
-    total = rates.new_zeros(RECOMBINATIONS * wanted, samples, users)
-    for subcarrier in rates.unbind(2):
-        total += subcarrier[torch.randint(len(rates), (len(total),), device="cpu", generator=generator)]
-    return (total / subcarriers).to(u.real.dtype)
+        index = chosen.to(arriving.device) * subcarriers + torch.arange(subcarriers, device=arriving.device)
+        yield arriving.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 def _single(x: Tensor) -> Tensor:
@@ -71,8 +86,8 @@ def _single(x: Tensor) -> Tensor:
     return x.to(torch.complex64 if x.is_complex() else torch.float32)
 
 
-def _rates_with(noise: Tensor, link: Link, u: Tensor) -> Tensor:
-    """One sample's rate on each subcarrier, `[draws, S, K]`."""
+def _at_the_adcs(noise: Tensor, link: Link, u: Tensor) -> Tensor:
+    """One sample's signal and leakage, `[draws, S, 2, K]`."""
     rows = row_power(u)
     on = rows.any(0).nonzero()[:, 0]
     true = with_true_channel(link, noise[..., on], on)
@@ -85,4 +100,12 @@ def _rates_with(noise: Tensor, link: Link, u: Tensor) -> Tensor:
 
     correlation = dac_correlation(true, u, channels)
     correlation = None if correlation is None else by_draw(correlation)
-    return rate_of(with_real_converters(true, by_draw(channels @ u), rows, correlation).sinr())
+    ideal_adcs = true._replace(adc_distortion=torch.zeros_like(true.adc_distortion))
+    return torch.stack(receive(ideal_adcs, by_draw(channels @ u), rows, correlation), -2)
+
+
+def _rates_behind_the_adcs(link: Link, arriving: Tensor) -> Tensor:
+    (own, foreign), beta = arriving.unbind(-2), link.adc_distortion
+    signal, leakage = (1 - beta) * own, (1 - beta) * foreign + beta * band_mean(own + foreign, keepdim=True)
+    colouring = adc_colouring(link, signal + leakage)
+    return user_rates(Reception(signal, leakage if colouring is None else leakage + colouring))
