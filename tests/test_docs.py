@@ -1,30 +1,106 @@
-"""The manual's Python runs, page by page, and its links lead somewhere."""
+"""The manual's examples run and use only stable names, and its links lead somewhere.
 
+A page's Python blocks run in order. So does a block of commands after `<!-- run -->`, and a block after
+`<!-- save as NAME -->` becomes that file.
+"""
+
+import json
 import re
+import shlex
+from collections import Counter
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("checkpoints/*.md")]
-SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+from tests.manual import ROOT, internals_used
+from torch_qmimo.cli.main import main
+
+MANUAL = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [ROOT / "README.md", *MANUAL, *ROOT.glob("checkpoints/*.md")]
+NOTEBOOK = ROOT / "docs" / "tutorial.ipynb"
+BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def name(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if SNIPPET.search(page.read_text("utf-8"))], ids=name
-)
+def steps(page):
+    blocks = BLOCK.findall(page.read_text("utf-8"))
+    return [(mark or language, text) for mark, language, text in blocks if mark or language == "python"]
+
+
+def code_cells():
+    return [cell for cell in json.loads(NOTEBOOK.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+
+
+def python_of(path):
+    if path == NOTEBOOK:
+        return "\n".join("".join(cell["source"]) for cell in code_cells())
+    if path.suffix == ".py":
+        return path.read_text("utf-8")
+    return "\n".join(text for kind, text in steps(path) if kind == "python")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if steps(page)], ids=name)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for snippet in SNIPPET.findall(page.read_text("utf-8")):
-        exec(compile(snippet, name(page), "exec"), namespace)
+    for kind, text in steps(page):
+        if kind == "python":
+            exec(compile(text, name(page), "exec"), namespace)
+        elif kind.startswith("save as "):
+            Path(kind.removeprefix("save as ")).write_text(text, "utf-8")
+        else:
+            for program, *words in map(shlex.split, text.replace("\\\n", "").splitlines()):
+                assert (kind, program) == ("run", "qmimo")
+                assert main(words) == 0
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    names = {}
+    exec(compile(python_of(NOTEBOOK), name(NOTEBOOK), "exec"), names)
+    plt.close("all")
+    own, full_power, searched, _ = names["found"].rows
+    assert (own["antennas_on"], own["within_budget"], searched["floors_met"]) == (8, 1, 1)
+    assert full_power["energy_efficiency"] < own["energy_efficiency"] < searched["energy_efficiency"]
+    shipped, tuned = (list(layer.parameters()) for layer in names["layers"].values())
+    assert all(x.isfinite().all() for x in tuned)
+    assert any((x != y).any() for x, y in zip(shipped, tuned, strict=True))
+
+
+def test_the_tutorial_is_stored_without_outputs():
+    assert not any(cell["outputs"] for cell in code_cells())
+
+
+@pytest.mark.parametrize("path", [*PAGES, NOTEBOOK, *sorted(ROOT.glob("scripts/example_*.py"))], ids=name)
+def test_examples_use_only_stable_names(path):
+    assert internals_used(python_of(path)) == []
+
+
+@pytest.mark.parametrize(
+    ("code", "found"),
+    [
+        ("from torch_qmimo.cli.main import main", ["torch_qmimo.cli.main.main"]),
+        ("import torch_qmimo.model.link", ["torch_qmimo.model.link"]),
+        ("import torch_qmimo as qm; qm.solvers.base", ["torch_qmimo.solvers"]),
+        ("from torch_qmimo import files; files.channels", ["torch_qmimo.files.channels"]),
+        ("import torch_qmimo as qm; qm.files.open_channels; qm.Scenario.site", []),
+    ],
+)
+def test_internal_names_are_noticed(code, found):
+    assert internals_used(code) == found
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", SNIPPET.sub("", page.read_text("utf-8")))
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", BLOCK.sub("", page.read_text("utf-8")))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_each_picture_stands_once_in_the_manual():
+    shown = Counter(x for page in MANUAL for x in re.findall(r"!\[.*\]\((.*)\)", page.read_text("utf-8")))
+    assert [picture for picture, count in shown.items() if count > 1] == []
