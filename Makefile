@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint wheel benchmark
+KERNELS := kernels-single kernels-double
+
+.PHONY: demo test lint wheel docs benchmark $(KERNELS)
 
 demo: .venv/.user
 	$(BIN)/qmimo compare --out results/demo
 
-test: lint wheel
+# Both pytest workers would otherwise compile every kernel. The checks take turns beside the compilers.
+test: .venv/.developer
+	$(MAKE) --jobs 3 $(KERNELS) lint docs wheel
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
+
+$(KERNELS): kernels-%: .venv/.user
+	OMP_NUM_THREADS=1 $(BIN)/qmimo compile --precision $*
 
 lint: .venv/.developer
 	$(BIN)/ruff check .
@@ -17,6 +24,9 @@ lint: .venv/.developer
 
 wheel: .venv/.developer
 	bash scripts/check_install.sh $(BIN)/python
+
+docs: .venv/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 benchmark: .venv/.developer
 	$(BIN)/python -m scripts.benchmark
@@ -28,6 +38,10 @@ $(BIN)/python:
 	$(INSTALL) '.[fast]'
 	touch $@
 
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[docs]'
+	touch $@
+
 .venv/.developer: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[fast,sionna,deepmimo,dev]'
-	touch $@ .venv/.user
+	$(INSTALL) '.[fast,sionna,deepmimo,docs,dev]'
+	touch $@ .venv/.user .venv/.docs
