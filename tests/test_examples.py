@@ -1,4 +1,10 @@
-from scripts import example_denoiser, example_learned_bits
+from scripts import (
+    example_denoiser,
+    example_fairness,
+    example_learned_bits,
+    example_site_load,
+    site_load_picture,
+)
 
 
 def test_the_denoiser_beats_the_raw_estimate():
@@ -9,3 +15,17 @@ def test_the_denoiser_beats_the_raw_estimate():
 def test_learned_bits_beat_their_start():
     efficiency = example_learned_bits.run(steps=25)
     assert efficiency["learned"] > 1.1 * efficiency["10 bits"]
+
+
+def test_min_power_saves_watts_over_zero_forcing(tmp_path):
+    watts = example_site_load.run(channels=1, subcarriers=2, demands=(1.0, 3.0))
+    least, best_number, all_on = (watts[name].power for name in example_site_load.METHODS)
+    assert all(found.feasible.all() for found in watts.values())
+    assert ((least < best_number) & (best_number < all_on)).all()
+    assert least[0] < least[1]
+    site_load_picture.plot(watts, (1.0, 3.0)).savefig(tmp_path / "load.png", dpi=30)
+
+
+def test_proportional_fairness_gives_every_user_a_turn():
+    plain, fair = (rates for rates, _ in example_fairness.run(slots=12, cells=1).values())
+    assert plain.amax(0).min() < 0.1 < fair.amax(0).min()
