@@ -17,7 +17,9 @@ nav:
       - Use and train the layer: training.md
   - Model your hardware:
       - Model and notation: model.md
-      - Real quantizers: quantizers.md
+      - A real site: site.md
+      - Estimated channels: estimation.md
+      - Real converters: quantizers.md
   - Run a study:
       - Compare methods: studies.md
       - Sweep a setting: sweeps.md
