@@ -43,11 +43,11 @@ def descend(problem: Problem, start: Candidate, effort: Effort) -> Candidate:
         dropped = dropped.maximum((excess * effort.drop_share).long()).clamp_min(1).minimum(count - 1)
         active = current.active & ~lowest(worth / or_one(found.cost), current.active, dropped)
         new = refine(problem, current._replace(active=active), effort.refinement)
-        best = better_of(best, _admissible(problem, new))
+        best = better_of(best, admissible(problem, new))
         spent = (new.score <= PATIENCE * best.score.clamp_min(0)) & (excess <= dropped)
         return (new, best), (count - dropped <= 1) | spent
 
-    return iterate(step, problem, (start, _admissible(problem, start)), start.active.shape[-1])[0][1]
+    return iterate(step, problem, (start, admissible(problem, start)), start.active.shape[-1])[0][1]
 
 
 def grow(problem: Problem, start: Candidate, effort: Effort) -> Candidate:
@@ -134,7 +134,7 @@ def _room(problem: Problem, candidate: Candidate) -> Tensor:
     return off if problem.goal.max_antennas is None else off.minimum(-_excess(problem, candidate))
 
 
-def _admissible(problem: Problem, candidate: Candidate) -> Candidate:
+def admissible(problem: Problem, candidate: Candidate) -> Candidate:
     if problem.goal.max_antennas is None:
         return candidate
     return candidate._replace(score=candidate.score.masked_fill(_excess(problem, candidate) > 0, -torch.inf))

@@ -32,6 +32,7 @@ class Appraisal(NamedTuple):
     watts_per_rate: Tensor  # [B, K]
     pinned: Tensor | None  # [B, K]: users who must be given back any rate that they lose
     cost: Tensor  # [B, N]: the watts of having the antenna on
+    dearness: Tensor  # [B]: the watts for one more bit, over those for the average bit
 
     def watts_saved(self, change: Tensor) -> Tensor:
         """By a change `[..., B, M, K]` of the users' rates at fixed power."""
@@ -63,7 +64,12 @@ def appraise(problem: Problem, candidate: Candidate) -> Appraisal:
     scarce = torch.where(score > 0, goal.marginal_value(levels) / or_one(score), 0)
     watts = link.amplifier_power if prices is not None else torch.maximum(link.amplifier_power, scarce)
     pinned = None if goal.user_rate is None else rates < ON_FLOOR * goal.user_rate
-    return Appraisal(_gains(problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost)
+    dearness = (
+        watts * levels.amin(-1).nan_to_num(posinf=0) * rates.sum(-1) * score / or_one(goal.value(rates))
+    )
+    return Appraisal(
+        _gains(problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost, dearness
+    )
 
 
 def _gains(problem: Problem, candidate: Candidate) -> Tensor:

@@ -13,6 +13,7 @@ from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, new_ca
 from torch_qmimo.solvers.fixed_set.refine import Refinement, least_loads, refine
 from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.problem import Design, Problem
+from torch_qmimo.solvers.search.moves import appraise
 from torch_qmimo.solvers.steps.power import MIN_TAU
 from torch_qmimo.solvers.steps.single_link import best_single_link
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD, dual_loads
@@ -20,6 +21,7 @@ from torch_qmimo.solvers.steps.woodbury import equal_loads
 from torch_qmimo.solvers.wmmse import iterate_wmmse
 
 FLOOR_STEPS = 8
+DEAR = 6.0
 # Sum-rate solvers, with their tolerances and limits.
 RESCUES = ((maximise_sum_rate, 0.1, 10), (iterate_wmmse, 1e-5, 200))
 
@@ -35,9 +37,12 @@ def full_array(problem: Problem, how: Refinement) -> Candidate:
     best = better_of(best, refine(problem, new_candidate(problem, active, loads), how))
     if goal.user_rate is not None:
         best = redo_where(goal.user_rate.any(-1), partial(_from_floors, how), problem, best)
+    # Near the highest sum rate, the first and quicker sum-rate solver may know a better set of users.
+    dear = (goal.sum_rate > 0) & (appraise(problem, best).dearness > DEAR)
     for rescue in RESCUES:
         only_sum_missed = (best.score < 0) & (best.score > -1)
-        best = redo_where(only_sum_missed, partial(_from_sum_rate, how, *rescue), problem, best)
+        best = redo_where(only_sum_missed | dear, partial(_from_sum_rate, how, *rescue), problem, best)
+        dear = torch.zeros_like(dear)
     return best
 
 

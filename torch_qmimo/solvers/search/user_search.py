@@ -13,25 +13,29 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.tensors import abs2, band_mean, band_sum, inverse_root, off_diagonal, row_power
-from torch_qmimo.solvers.batching import iterate, redo_where
+from torch_qmimo.model.tensors import abs2, band_mean, band_sum, inverse_root, off_diagonal, or_one, row_power
+from torch_qmimo.solvers.batching import iterate, redo_where, repeated
 from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, new_candidate, unscored
 from torch_qmimo.solvers.fixed_set.refine import refine
 from torch_qmimo.solvers.problem import Problem
-from torch_qmimo.solvers.search.antenna_search import descend, walk
+from torch_qmimo.solvers.search.antenna_search import admissible, descend, walk
 from torch_qmimo.solvers.search.effort import Effort
+from torch_qmimo.solvers.search.moves import appraise, lowest
 from torch_qmimo.solvers.search.trials import best_of, pick, side_by_side
-from torch_qmimo.solvers.steps.uplink import MIN_LOAD
+from torch_qmimo.solvers.steps.uplink import MIN_LOAD, rates_of_antennas
 
 # A user is served if it has this share of the largest load.
 SERVED_LOAD = 1e-4
 MAX_QUESTIONED = 8
 # A set is searched if it reaches this share of the present set's value per watt, or of a missed floor.
 PROMISING_VALUE, PROMISING_RATE = 0.85, 0.93
+# A few antennas are picked from so many that the scaled array says less about them.
+PROMISING_WITH_FEW = 0.6
 # A round that gains less than this factor is the last.
 PROGRESS = 1.002
-# Among crowded users, a set of at most this many antennas has many local optima.
-FEW_ANTENNAS = 8
+# Among crowded users, a set with at most this many antennas more than users has many local optima.
+SPARE_ANTENNAS = 2
+STAKES = 5.0
 
 
 def search_users(problem: Problem, start: Candidate, effort: Effort) -> Candidate:
@@ -44,28 +48,50 @@ def search_users(problem: Problem, start: Candidate, effort: Effort) -> Candidat
 
     def searched(context: tuple[Problem, Tensor], start: Candidate) -> Candidate:
         best = iterate(step, context, start, effort.user_rounds)[0]
-        few = best.active.sum(-1) <= FEW_ANTENNAS
-        return redo_where(
-            few,
-            lambda problem, best: walk(problem, best, effort, torch.ones_like(best.active[:, 0]))[0],
-            context[0],
-            best,
-        )
+        return redo_where(_has_few_antennas(best), partial(_add_link, effort), context[0], best)
 
-    correlation = _correlations(problem.link)
-    crowded = _other_sets(problem, _served(start), correlation, effort.crowding)[1:].any(-1).any(0)
-    return redo_where(crowded, searched, (problem, correlation), start)
-
-
-def _try_other_users(problem: Problem, correlation: Tensor, best: Candidate, effort: Effort) -> Candidate:
-    sets = _other_sets(problem, _served(best), correlation, effort.crowding)
-    link, share = problem.link, best.active.to(best.score.dtype).mean(-1, keepdim=True)
-    scaled = link._replace(
-        gain=link.gain * share.sqrt()[..., None, None], antenna_power=link.antenna_power * share
+    # The dearer the last bit, the more a better set of users could save, and the less crowding it takes.
+    threshold = effort.crowding * STAKES / or_one(appraise(problem, start).dearness)
+    threshold = threshold.clamp_max(effort.crowding).where(
+        _has_few_antennas(start) | (start.score < 0), threshold
     )
-    tried = side_by_side(
-        partial(_try_users, band_sum(best.loads), effort), Problem(scaled, problem.goal), sets
-    )
+    crowding = _correlations(problem.link) / threshold[:, None, None]
+    worthwhile = (crowding * _served(start)[:, None]).sum(-1).amax(-1) > 1
+    return redo_where(worthwhile, searched, (problem, crowding), start)
+
+
+def _has_few_antennas(candidate: Candidate) -> Tensor:
+    return candidate.active.sum(-1) <= _served(candidate).sum(-1) + SPARE_ANTENNAS
+
+
+def _walk(effort: Effort, problem: Problem, start: Candidate) -> Candidate:
+    return walk(problem, start, effort, _has_few_antennas(start))[0]
+
+
+def _add_link(effort: Effort, problem: Problem, best: Candidate) -> Candidate:
+    """With few antennas, one more user needs one more antenna at once. This tries each with its best one."""
+    served = _served(best)
+    newcomers = torch.eye(served.shape[-1], dtype=torch.bool, device=served.device)[:, None]
+
+    def try_users(problems: Problem, sets: Tensor) -> Candidate:
+        loads, active = _equal_loads(best, sets), repeated(best.active, len(sets))
+        gains = rates_of_antennas(problems.link, active, loads.expand(problems.link.gain.shape[:-1])).sum(-1)
+        larger = active | lowest(-gains, ~active, torch.ones_like(active[:, 0], dtype=torch.long))
+        return refine(problems, new_candidate(problems, larger, loads), effort.refinement)
+
+    found = best_of(side_by_side(try_users, problem, served | newcomers), len(newcomers))
+    return better_of(_walk(effort, problem, best), _walk(effort, problem, admissible(problem, found)))
+
+
+def _equal_loads(best: Candidate, sets: Tensor) -> Tensor:
+    """The power of `best`, shared within each of `sets [M, B, K]`, as `[M·B, 1, K]`."""
+    shares = torch.where(sets, 1 / sets.sum(-1, keepdim=True).clamp_min(1), MIN_LOAD)
+    return (band_sum(best.loads)[:, None] * shares).flatten(0, 1)[:, None]
+
+
+def _try_other_users(problem: Problem, crowding: Tensor, best: Candidate, effort: Effort) -> Candidate:
+    sets = _other_sets(problem, _served(best), crowding)
+    tried = side_by_side(partial(_try_users, best, effort), problem, sets)
     scores, served = tried.score.view(len(sets), -1), _served(tried).view(sets.shape)
     # Several proposals may end on the same users, or go back to the present ones.
     earlier = torch.ones(len(sets), len(sets), dtype=torch.bool, device=sets.device).tril(-1)[..., None]
@@ -75,7 +101,7 @@ def _try_other_users(problem: Problem, correlation: Tensor, best: Candidate, eff
     present, rival = scores[0], scores.masked_fill(repeats, -torch.inf)
     promising = torch.where(
         rival >= 0,
-        rival >= PROMISING_VALUE * present,
+        rival >= torch.where(_has_few_antennas(best), PROMISING_WITH_FEW, PROMISING_VALUE) * present,
         1 + rival >= PROMISING_RATE * (1 + present.clamp_max(0)),
     )
     ranked, order = rival.masked_fill(~promising, -torch.inf).sort(dim=0, descending=True, stable=True)
@@ -90,17 +116,23 @@ def _try_other_users(problem: Problem, correlation: Tensor, best: Candidate, eff
 
     ranks = torch.arange(count, device=sets.device)[:, None].expand(-1, len(present))
     found = best_of(side_by_side(search_all, problem, ranks), count)
-    found = redo_where(
-        found.score > -torch.inf, lambda problem, found: walk(problem, found, effort)[0], problem, found
-    )
+    found = redo_where(found.score > -torch.inf, partial(_walk, effort), problem, found)
     return found._replace(steps=found.steps + tried.steps.view(len(sets), -1).sum(0))
 
 
-def _try_users(tau: Tensor, effort: Effort, problems: Problem, sets: Tensor) -> Candidate:
-    """Refines each of `sets [M, B, K]` that is not empty, on the full array, from equal shares of `tau`."""
-    loads = tau[:, None] * torch.where(sets, 1 / sets.sum(-1, keepdim=True).clamp_min(1), MIN_LOAD)
+def _try_users(best: Candidate, effort: Effort, problems: Problem, sets: Tensor) -> Candidate:
+    """Refines each of `sets [M, B, K]` that is not empty, on the scaled array, from equal powers."""
+    link, users = problems.link, sets.sum(-1, keepdim=True).clamp_min(1)
+    share = (
+        torch.maximum(best.active.sum(-1, keepdim=True), users).flatten(0, 1).to(best.score.dtype)
+        / best.active.shape[-1]
+    )
+    scaled = link._replace(
+        gain=link.gain * share.sqrt()[..., None, None], antenna_power=link.antenna_power * share
+    )
+    problems = Problem(scaled, problems.goal)
     starts = new_candidate(
-        problems, torch.ones_like(problems.link.dac_gain, dtype=torch.bool), loads.flatten(0, 1)[:, None]
+        problems, torch.ones_like(link.dac_gain, dtype=torch.bool), _equal_loads(best, sets)
     )
     return redo_where(sets.any(-1).flatten(), partial(refine, how=effort.refinement), problems, starts)
 
@@ -116,13 +148,13 @@ def _correlations(link: Link) -> Tensor:
     return off_diagonal(abs2(unit @ unit.mH).mean(1))
 
 
-def _other_sets(problem: Problem, served: Tensor, correlation: Tensor, crowding: float) -> Tensor:
+def _other_sets(problem: Problem, served: Tensor, crowding: Tensor) -> Tensor:
     """`served`, and sets near it, `[M, B, K]`. One that is not worth trying is empty.
 
-    They concern users whose correlations with the served ones add up to more than `crowding`. A served
+    They concern users whose `crowding [B, K, K]` by the served ones adds up to more than 1. A served
     one is dropped, or swapped for all that are not served. Any other is added, or swapped for its rival.
     """
-    rivalry = correlation * served[:, None]
+    rivalry = crowding * served[:, None]
     crowded, order = (x[:, :MAX_QUESTIONED].T for x in rivalry.sum(-1).sort(descending=True, stable=True))
     index = torch.arange(served.shape[-1], device=served.device)
     user, rival = index == order[..., None], index == rivalry.argmax(-1).gather(1, order.T).T[..., None]
@@ -130,7 +162,7 @@ def _other_sets(problem: Problem, served: Tensor, correlation: Tensor, crowding:
     swapped = torch.where((served & user).any(-1, keepdim=True), ~user, flipped & ~rival)
     sets = (
         torch.cat([flipped, swapped & (swapped != flipped).any(-1, keepdim=True)])
-        & (crowded > crowding).repeat(2, 1)[..., None]
+        & (crowded > 1).repeat(2, 1)[..., None]
     )
     if problem.goal.user_rate is not None:
         sets = sets & (sets | (problem.goal.user_rate == 0)).all(-1, keepdim=True)
