@@ -44,7 +44,15 @@ def test_a_seed_fixes_the_channels_whatever_the_hardware():
 
 @pytest.mark.parametrize(
     "fields",
-    [{"users": 0}, {"fading": "rice"}, {"dac_bits": "5..2"}, {"adc_bits": [1, 2]}, {"cell_radius": 1}],
+    [
+        {"users": 0},
+        {"fading": "rice"},
+        {"dac_bits": "5..2"},
+        {"adc_bits": [1, 2]},
+        {"cell_radius": 1},
+        {"rays": 2},
+        {"delay_spread": 300},
+    ],
 )
 def test_bad_fields_are_named(fields):
     with pytest.raises(ValueError, match=next(iter(fields))):
@@ -83,3 +91,24 @@ def test_the_default_device_does_not_reach_the_generators():
     assert torch.equal(h, expected[0])
     assert torch.equal(truth, expected[2])
     assert torch.equal(system.dac_bits, expected[1].dac_bits)
+
+
+@pytest.mark.parametrize("subcarriers", [None, 5])
+def test_rays_have_unit_power_and_as_many_dimensions_as_rays(subcarriers):
+    fields = {"fading": "rays", "rays": 3, "line_of_sight_db": 3, "subcarriers": subcarriers, "snr_db": 0}
+    h, _ = qm.Scenario(**fields).sample(500)
+    assert h.abs().square().mean().item() == pytest.approx(1, abs=0.03)
+    assert (torch.linalg.matrix_rank(h, rtol=1e-4) > 4).all()
+    together, _ = qm.Scenario(**fields, user_spacing=1.0).sample(20)
+    assert (torch.linalg.matrix_rank(together, rtol=1e-4) == 4).all()
+
+
+def test_a_direct_ray_is_a_plane_wave_on_a_planar_array():
+    h, _ = qm.Scenario(fading="rays", line_of_sight_db=100, array_rows=4, snr_db=0).sample(50)
+    panel = h.unflatten(-1, (8, 4))
+    across, up = panel[..., 1:, :] / panel[..., :-1, :], panel[..., 1:] / panel[..., :-1]
+    for step in (across, up):
+        torch.testing.assert_close(step, step[..., :1, :1].expand_as(step), atol=1e-3, rtol=0)
+    sines = torch.stack([across[..., 0, 0].angle(), up[..., 0, 0].angle()]) / math.pi
+    assert (sines.square().sum(0) <= 1).all()
+    assert 0.3 < sines[1].max() <= math.sin(math.radians(25))

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -115,3 +117,18 @@ def test_more_effort_takes_more_steps_for_more_efficiency():
     fast, thorough = (qm.MaxEE(system, effort=effort)(h) for effort in ("fast", "thorough"))
     assert fast.energy_efficiency.mean() < thorough.energy_efficiency.mean()
     assert fast.iterations.sum() < thorough.iterations.sum()
+
+
+def test_the_users_are_chosen_as_well_as_by_trying_every_subset():
+    close = {"fading": "rays", "rays": 6, "user_spacing": 0.05, "snr_db": 45, "dac_bits": 4, "adc_bits": 8}
+    h, system = draw(16, users=4, **close)
+    floor = 0.8 * qm.QGPISEM(system)(h).sum_rate
+    subsets = [list(x) for count in (2, 3, 4) for x in itertools.combinations(range(4), count)]
+    outs = [qm.MaxEE(system, floor)(h[:, subset]) for subset in subsets]
+    best = torch.stack([out.energy_efficiency * out.feasible for out in outs]).amax(0)
+    fast, balanced = (
+        qm.MaxEE(system, floor, effort=x)(h).energy_efficiency / best for x in ("fast", "balanced")
+    )
+    assert fast.mean() < 0.9
+    assert balanced.mean() > 0.985
+    assert balanced.min() > 0.9

@@ -234,3 +234,14 @@ def test_validation_shares_no_position_with_training(tmp_path, share, count):
 def test_positions_and_users_go_together(path, fields):
     with pytest.raises(ValueError, match="users"):
         from_file(path, **fields)
+
+
+def test_users_get_floors_within_reach_and_weights_in_their_range():
+    h, system = qm.Scenario(antennas=8, users=3).sample(200)
+    variation = Variation(
+        user_floor_probability=1, user_floor_range=(0.5, 1), weight_probability=1, weight_range=(2, 4)
+    )
+    batch = variation.apply(h, system, torch.Generator().manual_seed(0))
+    assert 0.9 < batch.min_user_rate.max() <= 1
+    assert qm.MaxEE(system, min_user_rate=batch.min_user_rate)(h).feasible.float().mean() > 0.8
+    assert 2 <= batch.user_weights.min() < 2.1 < 3.9 < batch.user_weights.max() <= 4

@@ -27,12 +27,12 @@ class _Traced(NamedTuple):
 
 def _describe(tree: Any, leaves: list[Any]) -> Any:
     """A hashable form of nested tuples. Their tensors go to `leaves`, and leave their shapes."""
-    if isinstance(tree, Tensor | Symbol):
-        leaves.append(tree)
-        return torch.Size(tree.shape[1:])
+    if tree is None or type(tree) in (bool, float, str):
+        return tree
     if isinstance(tree, tuple):
         return (type(tree), *[_describe(part, leaves) for part in tree])
-    return tree
+    leaves.append(tree)
+    return torch.Size(tree.shape)[1:] if type(tree) is Symbol else tree.shape[1:]
 
 
 def _rebuild(form: Any, leaves: Iterator[Any]) -> Any:
@@ -64,7 +64,7 @@ def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, 
         _describe(function(*_rebuild(form, (replaced.get(i, x) for i, x in enumerate(leaves)))), results)
         return results
 
-    inputs, samples = [leaves[i].to(dtype).contiguous() for i in traced.used], leaves[-1].shape[0]
+    inputs, samples = [_dense(leaves[i], dtype) for i in traced.used], leaves[-1].shape[0]
     if torch.is_grad_enabled():
         return _rebuild(traced.result, iter(_PerSample.apply(traced, samples, definition, *inputs)))
     return _rebuild(traced.result, iter(_forward(traced, samples, inputs)))
@@ -117,6 +117,10 @@ def _trace(
     return _Traced(program, used, [x.shape[1:] for x in results], result)
 
 
+def _dense(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return (x if x.dtype is dtype else x.to(dtype)).contiguous()
+
+
 def _addresses(tensors: Sequence[Tensor | None]) -> np.ndarray:
     return np.array([0 if x is None else x.data_ptr() for x in tensors], np.intp)
 
@@ -128,7 +132,8 @@ def _memory(program: Program, rows: int) -> np.ndarray:
 
 
 def _forward(traced: _Traced, samples: int, inputs: Sequence[Tensor]) -> list[Tensor]:
-    outputs = [inputs[0].new_empty((samples, *shape)) for shape in traced.shapes]
+    dtype = traced.program.constant_values.dtype
+    outputs = [torch.from_numpy(np.empty((samples, *shape), dtype)) for shape in traced.shapes]
     run_forward.run(_memory(traced.program, 1), 0, samples, traced.program, _addresses([*inputs, *outputs]))
     return outputs
 

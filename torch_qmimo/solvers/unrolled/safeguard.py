@@ -11,7 +11,7 @@ from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.problem import Design, Problem, conclude
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.steps.direction import transmit
-from torch_qmimo.solvers.steps.single_link import best_single_link
+from torch_qmimo.solvers.steps.single_link import best_single_link, highest_single_rate
 from torch_qmimo.solvers.unrolled.controller import LayerWeights, Weights, by_layer
 from torch_qmimo.solvers.unrolled.finish import Finish, better_of, finish
 from torch_qmimo.solvers.unrolled.gate_gradient import with_gate_gradient
@@ -38,7 +38,8 @@ def unroll(problem: Problem, weights: Weights, mode: Mode) -> Solution:
             result = redo_where(result.score < 0, partial(_aim_higher, layers, aim, mode), problem, result)
         if not mode.refer:
             result = redo_where(result.score < 0, _rescue, problem, result)
-        result = better_of(result, _single_link(problem, result))
+        out_of_reach = (result.score >= 0) & (highest_single_rate(link) < problem.goal.sum_rate)
+        result = redo_where(~out_of_reach, _single_link, problem, result)
     with torch.no_grad():
         trusted = (fused_where_possible(link, is_doubtful, None, state) <= 0) & (result.score >= 0)
     solution = conclude(problem, Design(result.u, result.steps, trusted))
@@ -64,4 +65,6 @@ def _single_link(problem: Problem, rival: Finish) -> Finish:
     link = problem.link
     pair, tau = best_single_link(link, rival.score.clamp_min(0), problem.goal.weights)
     found = finish(problem, transmit(link, unit_columns(link.gain.mH * pair[:, None])), tau, 0)
-    return found._replace(score=found.score + TIE * torch.finfo(tau.dtype).eps * found.score.abs())
+    return better_of(
+        rival, found._replace(score=found.score + TIE * torch.finfo(tau.dtype).eps * found.score.abs())
+    )
