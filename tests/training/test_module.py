@@ -6,6 +6,7 @@ import torch
 import torch_qmimo as qm
 from tests.support import draw
 from tests.training.support import quiet_trainer
+from torch_qmimo.solvers.unrolled.steadying import Steadied
 from torch_qmimo.training import ChannelData, UnrolledTraining, Variation
 from torch_qmimo.training.module import efficiency_loss
 from torch_qmimo.training.variation import Batch
@@ -63,3 +64,26 @@ def test_settings_reach_the_layer(tmp_path):
     first.save(tmp_path / "w.json")
     second = UnrolledTraining(start_from=str(tmp_path / "w.json")).layer
     torch.testing.assert_close(second.state_dict(), first.state_dict())
+
+
+def test_the_loss_with_users_floors_and_weights():
+    rates, floors, weights = torch.tensor([[[1.0, 2.0]], [[4.0, 1.0]], [[3.0, 0.5]]])
+    solution = qm.Solution(*[None] * 8)._replace(rates=rates, power=torch.tensor([2.0]))
+    loss = efficiency_loss(solution, torch.zeros(1), 10, floors, weights)
+    assert loss.item() == pytest.approx(10 * 0.75 / 2 - math.log(4 / 2))
+
+
+def test_only_outlying_samples_have_their_gradient_cut():
+    inputs = [torch.ones(9, 2, requires_grad=True) for _ in range(3)]
+    sizes = torch.tensor([1.0] * 7 + [5.0, 1000.0])[:, None]
+    found = torch.autograd.grad(sum((x * sizes).sum() for x in Steadied.apply(*inputs)), inputs)
+    for gradient in found:
+        assert gradient[:, 0].tolist() == pytest.approx([1] * 7 + [5, 6])
+
+
+def test_a_batch_with_a_broken_gradient_is_left_out():
+    module = UnrolledTraining(2)
+    module.layer.controller.output_bias.register_hook(lambda gradient: gradient * math.nan)
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        quiet_trainer(max_steps=2, limit_val_batches=0).fit(module, ChannelData(sizes=[(4, 2)], batch_size=4))
+    torch.testing.assert_close(module.state_dict(), UnrolledTraining(2).state_dict())
