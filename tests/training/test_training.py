@@ -50,7 +50,9 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, c
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_run_still_resumes_from_its_weights(tmp_path, version):
     shutil.copytree(CONFIG.parents[1] / f"training_v{version}", tmp_path, dirs_exist_ok=True)
-    before = torch.load(tmp_path / "last.ckpt", weights_only=True)["state_dict"]["layer.controller.output_bias"]
+    before = torch.load(tmp_path / "last.ckpt", weights_only=True)["state_dict"][
+        "layer.controller.output_bias"
+    ]
     assert train(tmp_path, "--trainer.max_epochs=3") == 0
     assert json.loads((tmp_path / "weights.json").read_text())["training"]["steps"] == 9
     after = torch.tensor(weights(tmp_path)["output_bias"])[:, : before.shape[1]]

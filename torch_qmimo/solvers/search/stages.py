@@ -83,6 +83,13 @@ def _search_afresh(effort: Effort, problem: Problem) -> tuple[Candidate, Tensor]
     if not problem.goal.least_power:
         best = better_of(best, single_link(problem, best, effort.refinement))
     best, ended = walk(problem, best, effort)
+    # A walk that is cut short has usually lost a user, and with it the need for many antennas.
+    best, ended = redo_where(
+        ~ended,
+        lambda problem, old: walk(problem, descend(problem, old[0], effort), effort),
+        problem,
+        (best, ended),
+    )
     return search_users(problem, best, effort), ended
 
 

@@ -28,14 +28,15 @@ from torch_qmimo.solvers.steps.uplink import MIN_LOAD, rates_of_antennas
 SERVED_LOAD = 1e-4
 MAX_QUESTIONED = 8
 # A set is searched if it reaches this share of the present set's value per watt, or of a missed floor.
-PROMISING_VALUE, PROMISING_RATE = 0.85, 0.93
+PROMISING_VALUE, PROMISING_RATE = 0.85, 0.88
 # A few antennas are picked from so many that the scaled array says less about them.
 PROMISING_WITH_FEW = 0.6
 # A round that gains less than this factor is the last.
 PROGRESS = 1.002
 # Among crowded users, a set with at most this many antennas more than users has many local optima.
 SPARE_ANTENNAS = 2
-STAKES = 5.0
+# As multiples of the effort's crowding: times the dearness, and whatever the dearness.
+STAKES, ALWAYS_CROWDED = 5.0, 2.8
 
 
 def search_users(problem: Problem, start: Candidate, effort: Effort) -> Candidate:
@@ -51,7 +52,9 @@ def search_users(problem: Problem, start: Candidate, effort: Effort) -> Candidat
         return redo_where(_has_few_antennas(best), partial(_add_link, effort), context[0], best)
 
     # The dearer the last bit, the more a better set of users could save, and the less crowding it takes.
-    threshold = effort.crowding * STAKES / or_one(appraise(problem, start).dearness)
+    threshold = effort.crowding * (STAKES / or_one(appraise(problem, start).dearness)).clamp_max(
+        ALWAYS_CROWDED
+    )
     threshold = threshold.clamp_max(effort.crowding).where(
         _has_few_antennas(start) | (start.score < 0), threshold
     )
@@ -104,8 +107,13 @@ def _try_other_users(problem: Problem, crowding: Tensor, best: Candidate, effort
         rival >= torch.where(_has_few_antennas(best), PROMISING_WITH_FEW, PROMISING_VALUE) * present,
         1 + rival >= PROMISING_RATE * (1 + present.clamp_max(0)),
     )
-    ranked, order = rival.masked_fill(~promising, -torch.inf).sort(dim=0, descending=True, stable=True)
-    count = min(effort.user_sets, len(sets))
+    ranked = rival.masked_fill(~promising, -torch.inf)
+    # Sets of one size tend to end alike, so the best of each size goes first.
+    sizes = served.sum(-1)
+    leads = ~((sizes[:, None] == sizes) & (ranked[:, None] < ranked)).any(1) & (ranked > -torch.inf)
+    order = ranked.argsort(dim=0, descending=True, stable=True)
+    order = order.gather(0, (~leads).gather(0, order).argsort(dim=0, stable=True))
+    ranked, count = ranked.gather(0, order), min(effort.user_sets, len(sets))
 
     def search_antennas(problem: Problem, start: Candidate) -> Candidate:
         return descend(problem, refine(problem, start, effort.refinement), effort)
@@ -148,6 +156,15 @@ def _correlations(link: Link) -> Tensor:
     return off_diagonal(abs2(unit @ unit.mH).mean(1))
 
 
+def _least_crowded(crowding: Tensor, served: Tensor) -> Tensor:
+    """The pair that crowds each other least, and with the best third, `[2, B, K]`."""
+    index = torch.arange(served.shape[-1], device=served.device)
+    pair = crowding.masked_fill(index == index[:, None], torch.inf).flatten(1).argmin(-1, keepdim=True)
+    two = (index == pair // len(index)) | (index == pair % len(index))
+    third = (crowding * two[:, None]).sum(-1).masked_fill(two, torch.inf).argmin(-1, keepdim=True)
+    return torch.stack([two, two | (index == third)])
+
+
 def _other_sets(problem: Problem, served: Tensor, crowding: Tensor) -> Tensor:
     """`served`, and sets near it, `[M, B, K]`. One that is not worth trying is empty.
 
@@ -164,6 +181,7 @@ def _other_sets(problem: Problem, served: Tensor, crowding: Tensor) -> Tensor:
         torch.cat([flipped, swapped & (swapped != flipped).any(-1, keepdim=True)])
         & (crowded > 1).repeat(2, 1)[..., None]
     )
+    sets = torch.cat([sets, _least_crowded(crowding, served) & (crowded[0] > 1)[:, None]])
     if problem.goal.user_rate is not None:
         sets = sets & (sets | (problem.goal.user_rate == 0)).all(-1, keepdim=True)
     return torch.cat([served[None], sets])
