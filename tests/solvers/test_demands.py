@@ -60,7 +60,6 @@ def test_a_user_of_no_weight_is_as_good_as_absent(kind):
     np.testing.assert_allclose(floored.rates[:, 2], 0.5, rtol=0.01)
 
 
-@pytest.mark.xfail(strict=True, reason="a step that passes the sum floor makes the next drop all power")
 @pytest.mark.parametrize("kind", ["narrow", "band"])
 def test_min_power_draws_no_more_than_max_ee(kind):
     h, system = draw(9, seed=3, antennas=5, users=3, snr_db=15, adc_bits=1, **KINDS[kind])

@@ -29,10 +29,7 @@ def test_weights_with_a_sum_floor(share):
     assert_near(reference.max_ee_against_slsqp(h, system, **goal), 0.99)
 
 
-LOST_USER = pytest.mark.xfail(strict=True, reason="the user of little weight is dropped and never returns")
-
-
-@pytest.mark.parametrize("sample", [pytest.param(0, marks=LOST_USER), 1])
+@pytest.mark.parametrize("sample", [0, 1])
 def test_weights_with_a_sum_floor_that_takes_the_whole_budget(sample):
     h, system = draw(2, seed=6, antennas=3, users=2, snr_db=8, static_power=100.0)
     h, system = h[[sample]], system[[sample]]

@@ -9,6 +9,7 @@ from torch_qmimo.model.rates import true_reception
 from torch_qmimo.model.tensors import band_sum
 from torch_qmimo.model.watts import circuit_power
 from torch_qmimo.solvers.batching import redo_where
+from torch_qmimo.solvers.fixed_set.allocation import MAX_URGENCY
 from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, new_candidate
 from torch_qmimo.solvers.fixed_set.refine import Refinement, least_loads, refine
 from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
@@ -65,7 +66,11 @@ def _from_sum_rate(
     # These few samples do not repay more kernels.
     v, steps, _ = solver(problem.link._replace(kernels=None), tolerance, limit)
     loads = dual_loads(true_reception(problem.link, v), torch.ones_like(best.score))
-    new = refine(problem, new_candidate(problem, best.active, loads), how)
+    start = new_candidate(problem, best.active, loads)
+    if start.urgency is not None:
+        # Otherwise the first step would drop the users of little weight again.
+        start = start._replace(urgency=start.urgency + MAX_URGENCY)
+    new = refine(problem, start, how)
     return better_of(best, new._replace(steps=new.steps + steps))
 
 
