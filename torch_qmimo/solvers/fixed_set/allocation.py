@@ -172,7 +172,7 @@ def _respond(surplus: Surplus, split: Tensor, tau: Tensor, urgency: Tensor | Non
     above_floor = weighted_sum(rates, surplus.width) > ON_FLOOR * surplus.floor
     if weights is not None and not surplus.unweighted:
         # With no weight on any rate, a sum floor always binds, however far a step has passed it.
-        above_floor = above_floor & ((weights > 0).any(-1) | (surplus.floor <= 0))
+        above_floor = above_floor & ((weights.sum(-1) > 0) | (surplus.floor <= 0))
         # A sum floor that holds the power up adds its multiplier to every user's weight.
         climb = weighted_sum(slopes, surplus.width) / tau
         multiplier = torch.where(above_floor, 0, (break_even - slope).clamp_min(0) / or_one(climb))

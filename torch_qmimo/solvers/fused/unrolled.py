@@ -47,7 +47,13 @@ from torch_qmimo.solvers.fused.workspace import (
 )
 from torch_qmimo.solvers.steps.power import MIN_TAU, SETTLING_STEPS
 from torch_qmimo.solvers.unrolled.controller import Weights
-from torch_qmimo.solvers.unrolled.referral import MAX_COSTLY_CONFLICT, MAX_WASTE
+from torch_qmimo.solvers.unrolled.referral import (
+    MAX_CONFLICT,
+    MAX_COSTLY_CONFLICT,
+    MAX_WASTE,
+    MIN_SPARE_ANTENNAS,
+    TIGHT_STREAMS,
+)
 from torch_qmimo.solvers.unrolled.safeguard import RESCUE_STEPS, RESCUE_TOLERANCE, RETRY_AIMS, TIE
 
 AIMS = (1.0, *RETRY_AIMS)
@@ -71,9 +77,14 @@ def is_doubtful(link: Link, work: Scratch, direction: Direction, tau: float, con
     watts_per_rate = max(
         link.watts[AMPLIFIER] / or_one(rate_slope(link, direction, tau)), watts / or_one(rate)
     )
-    spare_watts = (circuit - link.watts[FIXED]) * (1 - streams / total(work.on, link.antennas))
-    costly = watts_per_rate * rate * conflict > MAX_COSTLY_CONFLICT * watts
-    return costly or spare_watts / 2 - watts_per_rate * streams > MAX_WASTE * watts
+    antennas = total(work.on, link.antennas)
+    spare_watts = (circuit - link.watts[FIXED]) * (1 - streams / antennas)
+    return (
+        watts_per_rate * rate * conflict > MAX_COSTLY_CONFLICT * watts
+        or conflict > MAX_CONFLICT
+        or spare_watts / 2 - watts_per_rate * streams > MAX_WASTE * watts
+        or TIGHT_STREAMS < streams > antennas - MIN_SPARE_ANTENNAS
+    )
 
 
 @compiled

@@ -22,25 +22,32 @@ from torch_qmimo.solvers.unrolled.steps import State
 
 # Other users may do better where their conflict, times the next bit's cost over the average's, exceeds this.
 MAX_COSTLY_CONFLICT = 1.3
+MAX_CONFLICT = 0.22
+# From this many streams on, so few spare antennas leave the choice of each to trial.
+TIGHT_STREAMS, MIN_SPARE_ANTENNAS = 2.9, 2.0
 # The share of the watts that halving the spare antennas may promise to save.
 MAX_WASTE = 0.1
 GRADIENT_STEPS = 3
 
 
 def is_doubtful(_: None, link: Link, state: State) -> Tensor:
-    """Positive where the users are in costly conflict, or far too many antennas are on."""
+    """Positive where the users are in conflict, or far too many antennas are on, or barely enough."""
     reception, tau, power = state.direction.reception, state.tau, state.power
     rate, slope = (x.sum(-1) for x in rate_curve(reception, tau)[:2])
     sinr, watts = reception.sinr(tau), power.watts(tau)
     streams = band_sum(sinr / (sinr + 1))
     watts_per_rate = torch.maximum(tau * power.slope(tau) / or_one(slope), watts / or_one(rate))
+    antennas, conflict = (state.margin > 0).sum(-1), state.insight.conflict
     # Beyond one antenna for each stream, half as many cost each stream about a bit.
-    spare_watts = (power.circuit - link.fixed_power) * (1 - streams / (state.margin > 0).sum(-1))
+    spare_watts = (power.circuit - link.fixed_power) * (1 - streams / antennas)
     waste = spare_watts / 2 - watts_per_rate * streams
-    return torch.maximum(
-        watts_per_rate * rate * state.insight.conflict - MAX_COSTLY_CONFLICT * watts,
+    doubts = (
+        watts_per_rate * rate * conflict - MAX_COSTLY_CONFLICT * watts,
+        conflict - MAX_CONFLICT,
         waste - MAX_WASTE * watts,
+        torch.minimum(streams - TIGHT_STREAMS, streams + MIN_SPARE_ANTENNAS - antennas),
     )
+    return torch.stack(doubts).amax(0)
 
 
 def refer(problem: Problem, solution: Solution) -> Solution:
