@@ -18,7 +18,7 @@ from torch_qmimo.model.rates import (
     true_reception,
     user_rates,
 )
-from torch_qmimo.model.tensors import abs2, band_mean, inverse_root, matvec, or_one, vecmat
+from torch_qmimo.model.tensors import abs2, band_mean, inverse_root, matvec, or_one, root, vecmat
 from torch_qmimo.model.watts import PowerCurve, budget_used, circuit_power, consumed_power
 from torch_qmimo.solvers.batching import choose
 from torch_qmimo.solvers.fixed_set.allocation import Allocation, allocate, keep_alive
@@ -39,7 +39,7 @@ def downlink_step(problem: Problem, state: Candidate, slack: float) -> Candidate
     _, _, interference, _, levels, prices = state.downlink
     beams, gain, quality = priced_beams(problem.link, state.active, state.loads, prices and prices.total)
     if problem.link.subcarriers > 1:
-        beams = beams * water_filled(quality, gain, interference, levels).sqrt()[:, :, None]
+        beams = beams * root(water_filled(quality, gain, interference, levels))[:, :, None]
     return fit_powers(problem, state, beams, slack)
 
 

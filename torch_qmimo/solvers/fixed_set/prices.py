@@ -62,7 +62,7 @@ def priced_power(link: Link, active: Tensor, radiated: Tensor, prices: Prices) -
 def next_prices(link: Link, active: Tensor, radiated: Tensor, prices: Prices, demand: Tensor) -> Prices:
     """`demand [B]` is the factor by which the goal would bid all prices up or down, were there no ceiling."""
     slope = _slope(link, active, radiated)
-    typical = mean_of_active(slope, active)[:, 0]
+    typical = or_one(mean_of_active(slope, active)[:, 0])
     budget = (typical + prices.budget) * demand * or_one(radiated.sum(-1)) ** PRICE_GAIN - typical
     budget, limit = budget.clamp_min(0), prices.limit
     if link.antenna_limit is not None:
