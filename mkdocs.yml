@@ -25,6 +25,7 @@ nav:
       - Sweep a setting: sweeps.md
       - Pictures for a paper: pictures.md
   - Check the evidence:
+      - Quality: quality.md
       - Speed: performance.md
       - A coded link in Sionna: link.md
       - The paper's claims: paper.md

@@ -1,6 +1,6 @@
 """EE against depth: what learning adds to the untrained layer and to a better constant ρ.
 
-    python -m scripts.depth_study --runs runs/depth --plot docs/figures/depth.png
+    python -m scripts.depth_study --runs runs/depth --plot depth.png
 
 It trains one layer for each depth, and resumes runs that it finds. The safeguard is off throughout.
 """
@@ -13,18 +13,24 @@ from pathlib import Path
 from unittest import mock
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_qmimo as qm
 from torch_qmimo.cli.main import main as qmimo
+from torch_qmimo.experiments.style import Format, case_look, picture, save
 from torch_qmimo.solvers.unrolled import steps
-from torch_qmimo.solvers.unrolled.controller import Knobs, choose_knobs
+from torch_qmimo.solvers.unrolled.steps import choose_knobs, sample_features
 
 DEPTHS = (2, 4, 6, 8, 12, 16)
 RHOS = [10 ** (exponent / 2) for exponent in range(-16, 1)]
 TRAINING = "--data.variation.floor_probability 0.4 --trainer.max_epochs 6 --trainer.enable_progress_bar false"
 TUNING_SEED, TEST_SEED = 11, 2024
+TITLES = ("No floor", "At least Q-GPI-EEM's sum SE")
+PANELS = {
+    "energy_efficiency": "EE (bit/J/Hz)",
+    "sum_rate": "Sum SE (bit/s/Hz)",
+    "users_served": "Users served",
+}
 
 Case = tuple[Tensor, qm.System, Tensor | None]
 
@@ -35,12 +41,16 @@ def make_case(count: int, seed: int, floored: bool) -> Case:
 
 
 def layer_with_rho(depth: int, rho: float, case: Case) -> qm.Solution:
-    def pinned(*arguments: object) -> Knobs:
-        knobs = choose_knobs(*arguments)
-        return knobs._replace(rho=torch.full_like(knobs.rho, rho))
+    def pinned(*arguments: object) -> tuple:
+        knobs, *biases = choose_knobs(*arguments)
+        return knobs._replace(rho=torch.full_like(knobs.rho, rho)), *biases
+
+    def unscaled(*arguments: object) -> tuple:
+        features, scales = sample_features(*arguments)
+        return features, scales._replace(rho=1.0)
 
     h, system, floor = case
-    with mock.patch.object(steps, "choose_knobs", pinned):
+    with mock.patch.multiple(steps, choose_knobs=pinned, sample_features=unscaled):
         return qm.UnrolledQGPIEEM(system, depth, backend="torch")(h, min_sum_rate=floor)
 
 
@@ -73,10 +83,27 @@ def measure(runs: Path, floored: bool) -> dict[str, list[qm.Solution]]:
     return curves
 
 
+def draw(cases: list[dict[str, list[qm.Solution]]], path: Path) -> None:
+    """Also prints what it draws."""
+    with picture(Format("page"), 4.2) as figure:
+        for row, title, curves in zip(figure.subplots(2, 3), TITLES, cases, strict=True):
+            for index, (label, outs) in enumerate(curves.items()):
+                for axes, (field, name) in zip(row, PANELS.items(), strict=True):
+                    means = [getattr(out, field).double().mean().item() for out in outs]
+                    axes.plot(DEPTHS, means, label=label, **case_look(index))
+                    print(f"{title}, {label}, {name}:", *(f"{mean:.2f}" for mean in means))
+                print(f"{title}, {label}, floors met:", *(f"{x.feasible.float().mean():.3f}" for x in outs))
+            for axes, name in zip(row, PANELS.values(), strict=True):
+                axes.set(xlabel="Layers", ylabel=name, xticks=DEPTHS, ylim=(0, 1.05 * axes.get_ylim()[1]))
+            row[1].set_title(title)
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    save(figure, path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=Path, default=Path("runs/depth"))
-    parser.add_argument("--plot", type=Path, default=Path("results/depth.png"))
+    parser.add_argument("--plot", type=Path, default=Path("depth.png"))
     args = parser.parse_args()
     for depth in DEPTHS:
         if qmimo(
@@ -89,33 +116,7 @@ def main() -> None:
             ]
         ):
             raise SystemExit(1)
-    figure = Figure(figsize=(11, 6.4), layout="constrained")
-    panels = {
-        "energy_efficiency": "EE (bit/J/Hz)",
-        "sum_rate": "Sum SE (bit/s/Hz)",
-        "users_served": "Users served",
-    }
-    styles = ["o-", "s-", "^-", "--", ":", "-."]
-    for row, floored in zip(figure.subplots(2, 3), (False, True), strict=True):
-        for (label, outs), style in zip(measure(args.runs, floored).items(), styles, strict=False):
-            for axes, (field, title) in zip(row, panels.items(), strict=True):
-                means = [getattr(out, field).double().mean().item() for out in outs]
-                axes.plot(DEPTHS, means, style, label=label)
-                axes.set(xlabel="Layers", ylabel=title, xticks=DEPTHS)
-                print(f"floor={floored} {label}, {field}:", *(f"{mean:.2f}" for mean in means))
-            print(
-                f"floor={floored} {label}, floors met:",
-                *(f"{out.feasible.float().mean():.3f}" for out in outs),
-            )
-        for axes in row:
-            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-            axes.grid(alpha=0.3)
-        row[1].set_title("At least Q-GPI-EEM's sum SE" if floored else "No floor")
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
-    )
-    args.plot.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.plot, dpi=100)
+    draw([measure(args.runs, floored) for floored in (False, True)], args.plot)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,8 @@ def row(*cells: str) -> None:
 
 
 def service(out: qm.Solution) -> list[str]:
-    return [f"{x.double().mean():.1f}" for x in (out.energy_efficiency, out.sum_rate, out.users_served)]
+    means = (x.double().mean() for x in (out.energy_efficiency, out.sum_rate, out.users_served))
+    return [f"{mean:.1f}" if mean >= 1 else f"{mean:.3f}" for mean in means]
 
 
 def spread_of_floors(h: Tensor, system: qm.System) -> Tensor:

@@ -1,6 +1,6 @@
 """Runs the commands and studies behind the manual, and refreshes their pictures in docs/figures.
 
-    python scripts/redraw_docs.py [NAME ...]
+    python -m scripts.redraw_docs [NAME ...]
 
 The tables stay in the work folder. Sweeps resume from it, so delete it after changing a solver.
 """
@@ -37,6 +37,7 @@ def draw_solution() -> None:
 EXAMPLES = {
     "own_method": lambda: runpy.run_path(str(ROOT / "scripts" / "example_own_method.py")),
     "solution": draw_solution,
+    "site_load": lambda: runpy.run_module("scripts.site_load_picture", run_name="__main__"),
 }
 
 
