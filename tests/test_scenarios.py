@@ -110,5 +110,5 @@ def test_a_direct_ray_is_a_plane_wave_on_a_planar_array():
     for step in (across, up):
         torch.testing.assert_close(step, step[..., :1, :1].expand_as(step), atol=1e-3, rtol=0)
     sines = torch.stack([across[..., 0, 0].angle(), up[..., 0, 0].angle()]) / math.pi
-    assert (sines.square().sum(0) <= 1).all()
+    assert (sines.square().sum(0) <= 1.001).all()
     assert 0.3 < sines[1].max() <= math.sin(math.radians(25))

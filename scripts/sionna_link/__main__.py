@@ -38,7 +38,9 @@ def main(words: Sequence[str] | None = None) -> dict[str, Rows]:
     save(draw(sites, size.drops, form), path := args.out / f"link.{suffix(args)}")
     if args.docs:
         publish(path, "link")
-        PAGE.write_text(re.sub(r"(?m)^\| Method \|.*(\n\|.*)*", table, PAGE.read_text("utf-8")), "utf-8")
+        PAGE.write_text(
+            re.sub(r"(?m)^\| Method \| Decoded.*(\n\|.*)*", table, PAGE.read_text("utf-8")), "utf-8"
+        )
     return sites
 
 

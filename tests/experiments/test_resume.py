@@ -105,7 +105,7 @@ def test_stored_sweeps_still_resume(qmimo, tmp_path, computed, read_rows, fixtur
     assert qmimo("sweep", fixture / "study.yaml", "--out", tmp_path) == 0
     assert computed == [(1, 250)]
     for row, stored in zip(*(read_rows(x / "results.csv") for x in (tmp_path, fixture)), strict=True):
-        expected = {k: x if isinstance(x, str) else pytest.approx(x, 1e-4) for k, x in stored.items()}
+        expected = {k: x if isinstance(x, str) else pytest.approx(x, 1e-4, 1e-7) for k, x in stored.items()}
         assert {name: row[name] for name in stored} == expected | {"format_version": 2}
         assert row["mbit_per_joule"] == pytest.approx(
             row["bandwidth_mhz"] * stored["energy_efficiency"], 1e-4

@@ -112,7 +112,9 @@ def test_it_behaves_as_a_module():
     h, system = draw(4, antennas=8, users=3, dtype=torch.complex64)
     layer = qm.UnrolledQGPIEEM.pretrained(system, backend="torch")
     expected = layer(h).w
-    other = qm.UnrolledQGPIEEM(qm.System(torch.ones(64), 2), layer.num_layers, safeguard=True)
+    other = qm.UnrolledQGPIEEM(
+        qm.System(torch.ones(64), 2), layer.num_layers, safeguard=True, backend="torch"
+    )
     other.load_state_dict(layer.state_dict())
     assert torch.equal(other(h, system=system).w, expected)
     assert torch.equal(copy.deepcopy(layer).double()(h).w, expected)

@@ -31,6 +31,8 @@ MAX_OVERLAP = 0.99
 MAX_LEVERAGE = 0.99
 # Wider bands all look alike.
 MAX_LOG_SUBCARRIERS = math.log(4)
+# A band counts as narrower where its signals have less than this relative variance.
+FLAT_VARIANCE = 1e-4
 
 
 class Span(NamedTuple):
@@ -202,7 +204,7 @@ def sample_features(
         log_emphasis=torch.zeros_like(rate)
         if emphasis is weights
         else (or_one(climb) / or_one(weighted_sum(slopes, weights))).log(),
-        log_subcarriers=torch.full_like(rate, min(math.log(link.subcarriers), MAX_LOG_SUBCARRIERS)),
+        log_subcarriers=_log_subcarriers(link, direction.reception.signal, rate),
     )
     # Where a floor holds τ up, rate is worth more than EE says, and at the budget's end more still.
     return features, Scales(typical_row, torch.minimum(efficiency, marginal_efficiency) * (1 - pressure) / 2)
@@ -289,3 +291,12 @@ def user_features(
         deficit=zeros - 1 if deficit is None else over_band(deficit),
         multiplier=zeros if multipliers is None else over_band(multipliers),
     )
+
+
+def _log_subcarriers(link: Link, signal: Tensor, like: Tensor) -> Tensor:
+    """Zero for a flat band, which is the narrowband problem."""
+    if link.subcarriers == 1:
+        return torch.zeros_like(like)
+    relative = signal / or_one(band_mean(signal).sum(-1))[:, None, None]
+    variance = band_sum((relative - band_mean(relative)[:, None]) ** 2)
+    return min(math.log(link.subcarriers), MAX_LOG_SUBCARRIERS) * (variance / FLAT_VARIANCE).clamp_max(1)
