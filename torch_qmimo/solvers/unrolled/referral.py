@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import rate_curve
 from torch_qmimo.model.tensors import band_sum, or_one
@@ -22,15 +23,17 @@ from torch_qmimo.solvers.unrolled.steps import State
 
 # Other users may do better where their conflict, times the next bit's cost over the average's, exceeds this.
 MAX_COSTLY_CONFLICT = 1.3
-MAX_CONFLICT = 0.22
+MAX_CONFLICT = 0.3
 # From this many streams on, so few spare antennas leave the choice of each to trial.
-TIGHT_STREAMS, MIN_SPARE_ANTENNAS = 2.9, 2.0
+TIGHT_STREAMS, MIN_SPARE_ANTENNAS = 3.4, 2.0
+# A user with a floor cannot give way, so fewer such streams are as hard.
+TIGHT_FLOORED_STREAMS = 2.9
 # The share of the watts that halving the spare antennas may promise to save.
 MAX_WASTE = 0.1
 GRADIENT_STEPS = 3
 
 
-def is_doubtful(_: None, link: Link, state: State) -> Tensor:
+def is_doubtful(_: None, link: Link, goal: Goal, state: State) -> Tensor:
     """Positive where the users are in conflict, or far too many antennas are on, or barely enough."""
     reception, tau, power = state.direction.reception, state.tau, state.power
     rate, slope = (x.sum(-1) for x in rate_curve(reception, tau)[:2])
@@ -41,11 +44,12 @@ def is_doubtful(_: None, link: Link, state: State) -> Tensor:
     # Beyond one antenna for each stream, half as many cost each stream about a bit.
     spare_watts = (power.circuit - link.fixed_power) * (1 - streams / antennas)
     waste = spare_watts / 2 - watts_per_rate * streams
+    tight = TIGHT_STREAMS if goal.user_rate is None else TIGHT_FLOORED_STREAMS
     doubts = (
         watts_per_rate * rate * conflict - MAX_COSTLY_CONFLICT * watts,
         conflict - MAX_CONFLICT,
         waste - MAX_WASTE * watts,
-        torch.minimum(streams - TIGHT_STREAMS, streams + MIN_SPARE_ANTENNAS - antennas),
+        torch.minimum(streams - tight, streams + MIN_SPARE_ANTENNAS - antennas),
     )
     return torch.stack(doubts).amax(0)
 

@@ -41,7 +41,9 @@ def unroll(problem: Problem, weights: Weights, mode: Mode) -> Solution:
         out_of_reach = (result.score >= 0) & (highest_single_rate(link) < problem.goal.sum_rate)
         result = redo_where(~out_of_reach, _single_link, problem, result)
     with torch.no_grad():
-        trusted = (fused_where_possible(link, is_doubtful, None, state) <= 0) & (result.score >= 0)
+        trusted = (fused_where_possible(link, is_doubtful, None, problem.goal, state) <= 0) & (
+            result.score >= 0
+        )
     solution = conclude(problem, Design(result.u, result.steps, trusted))
     if mode.safeguard and mode.refer and not link.gain.is_meta:
         solution = refer(problem, solution)
