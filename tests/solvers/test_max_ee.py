@@ -7,8 +7,14 @@ import torch
 import torch_qmimo as qm
 from scripts.brute_force import brute_force
 from tests.support import budget_used, draw, hard_cases, reference
+from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import build_link
 from torch_qmimo.model.rates import true_reception, user_rates
+from torch_qmimo.solvers.fixed_set.candidate import new_candidate
+from torch_qmimo.solvers.fixed_set.refine import refine
+from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.search.effort import EFFORTS
+from torch_qmimo.solvers.search.moves import neighbours
 from torch_qmimo.solvers.steps import uplink
 
 
@@ -132,3 +138,28 @@ def test_the_users_are_chosen_as_well_as_by_trying_every_subset():
     assert fast.mean() < 0.9
     assert balanced.mean() > 0.985
     assert balanced.min() > 0.9
+    # Users whose own floor is zero may still be left out.
+    assert (qm.MaxEE(system, floor, min_user_rate=0.0)(h).energy_efficiency / best).mean() > 0.98
+
+
+def test_the_best_single_link_is_never_missed():
+    h, system = draw(200, antennas=6, users=3, dac_bits="2..12", shadowing_db=12, max_power_dbm=20)
+    found = qm.MaxEE(system, effort="fast")(h).energy_efficiency
+    links = torch.eye(18, dtype=h.dtype).view(18, 1, 6, 3)
+    amplitudes = (system.max_power * torch.logspace(-5, 0, 60)).sqrt()
+    best = torch.stack([qm.EnergyEfficiency(system)(h, a * links).amax(0) for a in amplitudes]).amax(0)
+    assert (found >= 0.999 * best).all()
+
+
+def test_the_first_moves_drop_the_weakest_antenna_and_add_the_strongest():
+    h, system = draw(4, antennas=8, users=2, snr_db=10, dac_bits=6, fading="rayleigh")
+    h = h * torch.tensor([1, 1, 0.01, 1, 1, 0.01, 30, 0.01])
+    nothing = torch.zeros(4, dtype=torch.float64)
+    problem = Problem(build_link(system, h), Goal(nothing))
+    active = (torch.arange(8) < 5).expand(4, -1)
+    start = refine(
+        problem, new_candidate(problem, active, nothing[:, None, None] + 0.1), EFFORTS["fast"].settling
+    )
+    dropped, added, _ = neighbours(problem, start, torch.zeros_like(active), 1, 1) ^ active
+    assert dropped.nonzero()[:, 1].tolist() == [2] * 4
+    assert added.nonzero()[:, 1].tolist() == [6] * 4
