@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -142,9 +143,12 @@ def test_the_users_are_chosen_as_well_as_by_trying_every_subset():
     assert (qm.MaxEE(system, floor, min_user_rate=0.0)(h).energy_efficiency / best).mean() > 0.98
 
 
-def test_the_best_single_link_is_never_missed():
+@pytest.mark.parametrize(
+    "build", [partial(qm.MaxEE, effort="fast"), partial(qm.UnrolledQGPIEEM.pretrained, backend="torch")]
+)
+def test_the_best_single_link_is_never_missed(build):
     h, system = draw(200, antennas=6, users=3, dac_bits="2..12", shadowing_db=12, max_power_dbm=20)
-    found = qm.MaxEE(system, effort="fast")(h).energy_efficiency
+    found = build(system)(h).energy_efficiency
     links = torch.eye(18, dtype=h.dtype).view(18, 1, 6, 3)
     amplitudes = (system.max_power * torch.logspace(-5, 0, 60)).sqrt()
     best = torch.stack([qm.EnergyEfficiency(system)(h, a * links).amax(0) for a in amplitudes]).amax(0)

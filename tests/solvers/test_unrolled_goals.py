@@ -7,6 +7,7 @@ import torch
 
 import torch_qmimo as qm
 from tests.support import FIXTURES, draw, hard_cases, reference
+from torch_qmimo.solvers.unrolled.controller import Knobs
 
 RAYS = {"fading": "rays", "dac_bits": 4, "adc_bits": 8}
 CLOSE_USERS = RAYS | {"users": 4, "rays": 6, "user_spacing": 0.05, "snr_db": 45}
@@ -135,3 +136,25 @@ def test_version_1_keeps_its_safeguard_through_a_file_and_a_state_dict(tmp_path)
     for layer in layers:
         torch.testing.assert_close(layer(h, min_sum_rate=floor), expected, rtol=0, atol=0)
     assert json.loads((tmp_path / "again.json").read_text())["made_with"]["torch"] == torch.__version__
+
+
+@torch.no_grad()
+def test_a_second_run_with_a_higher_aim_meets_most_missed_floors():
+    h, system = draw(48, antennas=128, users=4, dtype=torch.complex64)
+    floor = 0.97 * qm.QWMMSE(system)(h).sum_rate
+    bare, safe = (
+        qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=floor, safeguard=on, backend="torch")(h)
+        for on in (False, True)
+    )
+    assert safe.feasible.all()
+    assert (safe.iterations == 2 * bare.iterations)[~bare.feasible].double().mean() > 0.5
+
+
+def test_only_training_passes_a_gradient_to_the_gates_threshold():
+    h, system = draw(8, antennas=8, users=3)
+    reached = []
+    for training in (False, True):
+        layer = qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=4.0, safeguard=False).train(training)
+        layer(h).energy_efficiency.sum().backward()
+        reached.append(layer.controller.output_bias.grad[:, Knobs._fields.index("threshold")].any().item())
+    assert reached == [False, True]

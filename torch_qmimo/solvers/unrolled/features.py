@@ -32,7 +32,7 @@ MAX_LEVERAGE = 0.99
 # Wider bands all look alike.
 MAX_LOG_SUBCARRIERS = math.log(4)
 # A band counts as narrower where its signals have less than this relative variance.
-FLAT_VARIANCE = 1e-4
+FLAT_VARIANCE = 1e-8
 
 
 class Span(NamedTuple):
