@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_qmimo.model.settings import can_read
 from torch_qmimo.model.trees import Tree, map_tensors, tensors_of
 
 Context = TypeVar("Context")
+Scored = TypeVar("Scored", bound=Any)  # a named tuple with `score` and `steps`
 
 
 def take(tree: Tree, index: Tensor) -> Tree:
@@ -31,6 +32,11 @@ def choose(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     return map_tensors(
         lambda a, b: torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise
     )
+
+
+def better_of(best: Scored, new: Scored) -> Scored:
+    """The higher score, with the steps that both took."""
+    return choose(new.score > best.score, new, best)._replace(steps=best.steps + new.steps)
 
 
 def widened(tree: Tree) -> Tree:

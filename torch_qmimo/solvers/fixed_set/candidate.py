@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.tensors import abs2, band_mean
-from torch_qmimo.solvers.batching import choose
 from torch_qmimo.solvers.fixed_set.allocation import keep_alive
 from torch_qmimo.solvers.fixed_set.prices import Prices, flat_prices
 from torch_qmimo.solvers.problem import Problem
@@ -79,8 +78,3 @@ def unscored(candidate: Candidate) -> Candidate:
     return candidate._replace(
         score=torch.full_like(candidate.score, -torch.inf), steps=torch.zeros_like(candidate.steps)
     )
-
-
-def better_of(best: Candidate, new: Candidate) -> Candidate:
-    """The higher score, with the steps that both took."""
-    return choose(new.score > best.score, new, best)._replace(steps=best.steps + new.steps)

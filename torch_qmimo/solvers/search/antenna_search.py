@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.tensors import or_one
-from torch_qmimo.solvers.batching import iterate, redo_where, repeated
-from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, unscored
+from torch_qmimo.solvers.batching import better_of, iterate, redo_where, repeated
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, unscored
 from torch_qmimo.solvers.fixed_set.refine import refine
 from torch_qmimo.solvers.problem import Problem
 from torch_qmimo.solvers.search.effort import Effort

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.outage import SAMPLES_AT_ONCE
-from torch_qmimo.solvers.batching import in_pieces, redo_where, widened
-from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, carried_over, from_precoder
+from torch_qmimo.solvers.batching import better_of, in_pieces, redo_where, widened
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, carried_over, from_precoder
 from torch_qmimo.solvers.fixed_set.downlink import fit_exactly
 from torch_qmimo.solvers.fixed_set.polish import FINAL_FITS, polish
 from torch_qmimo.solvers.fixed_set.refine import Refinement, precoder_of, refine

@@ -8,9 +8,9 @@ import torch
 from torch_qmimo.model.rates import true_reception
 from torch_qmimo.model.tensors import band_sum
 from torch_qmimo.model.watts import circuit_power
-from torch_qmimo.solvers.batching import redo_where
+from torch_qmimo.solvers.batching import better_of, redo_where
 from torch_qmimo.solvers.fixed_set.allocation import MAX_URGENCY
-from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, new_candidate
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, new_candidate
 from torch_qmimo.solvers.fixed_set.refine import Refinement, least_loads, refine
 from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.problem import Design, Problem

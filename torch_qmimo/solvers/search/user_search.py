@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.tensors import abs2, band_mean, band_sum, inverse_root, off_diagonal, or_one, row_power
-from torch_qmimo.solvers.batching import iterate, redo_where, repeated
-from torch_qmimo.solvers.fixed_set.candidate import Candidate, better_of, new_candidate, unscored
+from torch_qmimo.solvers.batching import better_of, iterate, redo_where, repeated
+from torch_qmimo.solvers.fixed_set.candidate import Candidate, new_candidate, unscored
 from torch_qmimo.solvers.fixed_set.refine import refine
 from torch_qmimo.solvers.problem import Problem
 from torch_qmimo.solvers.search.antenna_search import admissible, descend, walk

@@ -11,7 +11,7 @@ from torch_qmimo.model.rates import Reception, true_reception, user_rates
 from torch_qmimo.model.tensors import or_one, scale_power
 from torch_qmimo.model.watts import power_curve
 from torch_qmimo.solvers.backend import fused_where_possible
-from torch_qmimo.solvers.batching import choose, widened
+from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.fixed_set.candidate import from_precoder, uplink_decides
 from torch_qmimo.solvers.fixed_set.downlink import fit_exactly
 from torch_qmimo.solvers.problem import Problem
@@ -68,7 +68,3 @@ def _fit_streams(problem: Problem, direction: Direction, tau: Tensor) -> tuple[T
     found = fit_exactly(problem, start, NARROW_FITS if uplink_decides(problem.link) else FITS)
     assert found.downlink is not None
     return found.downlink.u.to(direction.v.dtype), found.score.to(tau.dtype)
-
-
-def better_of(best: Finish, new: Finish) -> Finish:
-    return choose(new.score > best.score, new, best)._replace(steps=best.steps + new.steps)

@@ -6,14 +6,14 @@ import torch
 
 from torch_qmimo.model.tensors import unit_columns
 from torch_qmimo.solvers.backend import fused_where_possible
-from torch_qmimo.solvers.batching import redo_where
+from torch_qmimo.solvers.batching import better_of, redo_where
 from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.problem import Design, Problem, conclude
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.steps.direction import transmit
 from torch_qmimo.solvers.steps.single_link import best_single_link, highest_single_rate
 from torch_qmimo.solvers.unrolled.controller import LayerWeights, Weights, by_layer
-from torch_qmimo.solvers.unrolled.finish import Finish, better_of, finish
+from torch_qmimo.solvers.unrolled.finish import Finish, finish
 from torch_qmimo.solvers.unrolled.gate_gradient import with_gate_gradient
 from torch_qmimo.solvers.unrolled.referral import is_doubtful, refer
 from torch_qmimo.solvers.unrolled.steps import Mode, run_layers
