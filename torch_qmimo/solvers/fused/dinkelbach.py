@@ -39,8 +39,7 @@ from torch_qmimo.solvers.fused.workspace import (
     Link,
     Scratch,
     new_direction,
-    new_link,
-    new_scratch,
+    new_workspace,
 )
 from torch_qmimo.solvers.gpi.dinkelbach import Options
 
@@ -137,7 +136,7 @@ def maximise_energy_efficiency(
     from_rzf: bool,
 ) -> None:
     h, real, limit = inputs.h, out.power, options.max_iterations
-    link, work, w = new_link(memory, h, real), new_scratch(memory, h, real), new_direction(memory, h, real).v
+    (link, work), w = new_workspace(memory, h, real), new_direction(memory, h, real).v
     direction, spare = new_direction(memory, h, real), new_direction(memory, h, real)
     for sample in range(first, stop):
         load_link(link, work, inputs, sample, True)
@@ -177,7 +176,7 @@ def maximise_sum_rate(
     quantized: bool,
 ) -> None:
     h, real = inputs.h, out.power
-    link, work = new_link(memory, h, real), new_scratch(memory, h, real)
+    link, work = new_workspace(memory, h, real)
     direction, spare = new_direction(memory, h, real), new_direction(memory, h, real)
     for sample in range(first, stop):
         load_link(link, work, inputs, sample, quantized)

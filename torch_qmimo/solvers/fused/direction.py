@@ -14,6 +14,7 @@ from torch_qmimo.solvers.fused.simd import (
     lane_sum,
     load,
     load_twice,
+    select,
     store,
     times_i,
     width,
@@ -130,6 +131,13 @@ def direction_step(
         scale(new.streams[stream], shrink, users, new.streams[stream])
 
 
+@inlined
+def own_or_foreign(work: Scratch, stream: int, k: int, own: Pointer, foreign: Pointer) -> Vector:
+    """Real factors for a stream's complex entries from user k on."""
+    is_own = load(work.identity[stream], k)
+    return select(is_own + times_i(is_own), load_twice(own, k), load_twice(foreign, k))
+
+
 @compiled
 def solve_step(link: Link, work: Scratch, old: Direction, own_blocks: bool, new: Direction) -> None:
     """Writes `new.v`, with the kept part's streams in `new.streams` and the rest in `work.shared`."""
@@ -145,11 +153,7 @@ def solve_step(link: Link, work: Scratch, old: Direction, own_blocks: bool, new:
     woodbury(link, work)
     for stream in range(users):
         for k in range(0, users, width(pull[0])):
-            is_own = load(work.identity[stream], k)
-            is_own += times_i(is_own)
-            factor = (
-                is_own * load_twice(own_load, k) + (1 - is_own) * load_twice(foreign_load, k)
-            ) * load_twice(ridge, k)
+            factor = own_or_foreign(work, stream, k, own_load, foreign_load) * load_twice(ridge, k)
             store(pull[stream], k, load(old.streams[stream], k) * factor - load(new.streams[stream], k))
     matmul(pull, inverse, users, users, users, shared, False)
     for stream in range(users if own_blocks else 0):

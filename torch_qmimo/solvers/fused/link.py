@@ -9,8 +9,8 @@ from torch_qmimo.model.distortion import IDEAL_BITS
 from torch_qmimo.model.goal import FLOOR_TOLERANCE
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.maths import (
-    ROW_BLOCK,
     abs2,
+    adjoint,
     conjugate,
     dot,
     log1p,
@@ -20,6 +20,7 @@ from torch_qmimo.solvers.fused.maths import (
     scale,
     scale_columns,
     total,
+    transpose,
 )
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
@@ -108,35 +109,15 @@ def load_link(link: Link, work: Scratch, inputs: Inputs, sample: int, quantized:
         for n in range(0, link.antennas, width(amplitude)):
             store(link.distortion[k], n, abs2(channel, n) * load(dac_distortion, n))
     scale_columns(link.channel, amplitude, link.users, link.antennas, link.channel)
-    transpose_channel(link)
+    adjoint(link.channel, link.users, link.antennas, link.gain)
 
 
 @compiled
-def load_channel(link: Link, gain: np.ndarray, index: int) -> None:
+def load_channel(link: Link, gain: np.ndarray, index: int, with_gain: bool) -> None:
     read(gain, index, link.channel)
+    if with_gain:
+        transpose(link.channel, link.users, link.antennas, link.gain)
     conjugate(link.channel, link.users, link.antennas)
-
-
-@compiled
-def load_gain(link: Link, gain: np.ndarray, index: int) -> None:
-    load_channel(link, gain, index)
-    transpose_channel(link)
-
-
-@inlined
-def transpose_channel(link: Link) -> None:
-    for k in range(0, link.users, ROW_BLOCK):
-        # Whole blocks, of which the padding is zero, keep the innermost loop free of tests.
-        first, second, third, fourth = (
-            link.channel[k],
-            link.channel[k + 1],
-            link.channel[k + 2],
-            link.channel[k + 3],
-        )
-        for n in range(link.antennas):
-            row = link.gain[n]
-            row[k], row[k + 1], row[k + 2], row[k + 3] = first[n], second[n], third[n], fourth[n]
-    conjugate(link.gain, link.antennas, link.users)
 
 
 @compiled

@@ -11,6 +11,7 @@ from torch_qmimo.solvers.fused.simd import (
     Vector,
     add_pairs,
     compiled,
+    corner,
     epsilon,
     exponent,
     inlined,
@@ -18,18 +19,25 @@ from torch_qmimo.solvers.fused.simd import (
     lane_numbers,
     lane_sum,
     load,
+    load_part,
     load_twice,
     matrix_at,
     nearest,
     power_of_two,
+    prefetch,
     store,
+    store_part,
     times_i,
+    transpose_tile,
     width,
     zeros,
 )
 
-# `matmul` works on this many rows at once, so matrices have a multiple of it.
+# `matmul` works on this many rows at once.
 ROW_BLOCK = 4
+# Matrices have a multiple of this many rows, which also makes whole tiles for `transpose`.
+ROW_PADDING = 8
+CACHE_LINE = 64
 
 
 @inlined
@@ -176,10 +184,17 @@ def invert(matrix: Matrix, identity: Matrix, size: int) -> None:
 
 
 @compiled
-def adjoint(source: Matrix, size: int, out: Matrix) -> None:
-    for row in range(size):
-        for column in range(size):
-            out[row][column] = source[column][row].conjugate()
+def transpose(source: Matrix, rows: int, columns: int, out: Matrix) -> None:
+    """Of a complex matrix."""
+    for row in range(0, rows, width(out[0])):
+        for column in range(0, columns, width(out[0])):
+            transpose_tile(corner(source, row, column), corner(out, column, row))
+
+
+@compiled
+def adjoint(source: Matrix, rows: int, columns: int, out: Matrix) -> None:
+    transpose(source, rows, columns, out)
+    conjugate(out, columns, rows)
 
 
 @inlined
@@ -209,8 +224,8 @@ def copy(source: Pointer, count: int, out: Pointer) -> None:
     whole = count - count % width(source)
     for i in range(0, whole, width(source)):
         store(out, i, load(source, i))
-    for i in range(whole, count):
-        out[i] = source[i]
+    if whole < count:
+        store_part(out, whole, count, load_part(source, whole, count))
 
 
 @inlined
@@ -227,6 +242,14 @@ def read_row(source: np.ndarray, index: int, out: Pointer) -> None:
 @inlined
 def write_row(source: Pointer, out: np.ndarray, index: int) -> None:
     copy(source, out.shape[-1], rows_of(out)[index])
+
+
+@inlined
+def fetch(source: np.ndarray, index: int) -> None:
+    """Asks the memory for matrix number `index` ahead of its use. It need not exist."""
+    entries, start = source.shape[-2] * source.shape[-1], rows_of(source)[index * source.shape[-2]]
+    for i in range(0, entries, CACHE_LINE // source.itemsize):
+        prefetch(start, i)
 
 
 @inlined

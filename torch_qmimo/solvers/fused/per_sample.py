@@ -1,47 +1,31 @@
 """A torch function of real tensors as one operation: traced once for each shape, and run by `program.py`."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qmimo.solvers.fused.adjoint import differentiate
+from torch_qmimo.solvers.fused.assembly import assemble, needed_runs
 from torch_qmimo.solvers.fused.gradients import kernel_or_torch
-from torch_qmimo.solvers.fused.program import Program, run_backward, run_forward
+from torch_qmimo.solvers.fused.program import Program, run_program
+from torch_qmimo.solvers.fused.record import (
+    DOT,
+    DOT_OVER_BATCH,
+    LOAD,
+    LOAD_GRADIENT,
+    LOAD_SHARED,
+    STORE,
+    Record,
+)
 from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
-from torch_qmimo.solvers.fused.tracing import Record, Symbol
+from torch_qmimo.solvers.fused.tracing import Symbol
 
 # Past this many registers they leave the processor's cache, and torch's large operations are as quick.
 MAX_REGISTERS = 2**17
-
-
-class _Traced(NamedTuple):
-    program: Program
-    used: list[int]  # the arguments' tensors that the function reads
-    shapes: list[tuple[int, ...]]  # of the results, without the batch axis
-    result: Any  # their nesting
-
-
-def _describe(tree: Any, leaves: list[Any]) -> Any:
-    """A hashable form of nested tuples. Their tensors go to `leaves`, and leave their shapes."""
-    if tree is None or type(tree) in (bool, float, str):
-        return tree
-    if isinstance(tree, tuple):
-        return (type(tree), *[_describe(part, leaves) for part in tree])
-    leaves.append(tree)
-    return torch.Size(tree.shape)[1:] if type(tree) is Symbol else tree.shape[1:]
-
-
-def _rebuild(form: Any, leaves: Iterator[Any]) -> Any:
-    if type(form) is torch.Size:
-        return next(leaves)
-    if type(form) is not tuple:
-        return form
-    parts = [_rebuild(part, leaves) for part in form[1:]]
-    return tuple(parts) if form[0] is tuple else form[0](*parts)
 
 
 def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, ...]) -> Any:
@@ -50,92 +34,133 @@ def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, 
     The function may look at the shape of any tensor, but computes only with real ones of one precision.
     """
     leaves: list[Tensor] = []
-    shared_form = _describe(shared, leaves)
-    lengths = tuple(x.shape[0] for x in leaves)
-    form = (tuple, shared_form, *_describe(arguments, leaves)[1:])
-    dtype = leaves[len(lengths)].dtype.to_real()
-    traced = _trace(function, form, lengths, dtype)
+    shared_form, shared_count = _describe((shared,), leaves, 0), len(leaves)
+    form = shared_form + _describe(arguments, leaves, 1)[1:]
+    dtype = leaves[shared_count].dtype.to_real()
+    traced = _trace(function, form, shared_count, dtype)
     if traced is None:
         return function(shared, *arguments)
 
     def definition(*inputs: Tensor) -> list[Tensor]:
         results: list[Tensor] = []
         replaced = dict(zip(traced.used, inputs, strict=True))
-        _describe(function(*_rebuild(form, (replaced.get(i, x) for i, x in enumerate(leaves)))), results)
+        _describe(
+            (function(*_rebuild(form, (replaced.get(i, x) for i, x in enumerate(leaves)))),), results, 1
+        )
         return results
 
-    inputs, samples = [_dense(leaves[i], dtype) for i in traced.used], leaves[-1].shape[0]
+    inputs = [(x if (x := leaves[i]).dtype is dtype else x.to(dtype)).contiguous() for i in traced.used]
+    samples = leaves[-1].shape[0]
     if torch.is_grad_enabled():
-        return _rebuild(traced.result, iter(_PerSample.apply(traced, samples, definition, *inputs)))
-    return _rebuild(traced.result, iter(_forward(traced, samples, inputs)))
+        outputs = _PerSample.apply(traced, samples, definition, *inputs)
+    else:
+        outputs = traced.forward(samples, inputs)
+    return _rebuild(traced.result, iter(outputs))[0]
+
+
+def _describe(tree: tuple[Any, ...], leaves: list[Any], first_axis: int) -> tuple[Any, ...]:
+    """A hashable form of nested tuples. Their tensors go to `leaves`, and leave their shapes."""
+    form: list[Any] = [type(tree)]
+    for part in tree:
+        if isinstance(part, tuple):
+            part = _describe(part, leaves, first_axis)
+        elif part is not None and isinstance(part, (Tensor, Symbol)):
+            leaves.append(part)
+            part = part.shape[first_axis:]
+        form.append(part)
+    return tuple(form)
+
+
+def _rebuild(form: tuple[Any, ...], leaves: Iterator[Any]) -> Any:
+    parts = [
+        next(leaves) if type(part) is torch.Size else _rebuild(part, leaves) if type(part) is tuple else part
+        for part in form[1:]
+    ]
+    return tuple(parts) if form[0] is tuple else form[0](*parts)
+
+
+def _shapes(form: tuple[Any, ...]) -> Iterator[torch.Size]:
+    for part in form[1:]:
+        if type(part) is torch.Size:
+            yield part
+        elif type(part) is tuple:
+            yield from _shapes(part)
+
+
+class _Traced:
+    """Its programs' ports are the tensors that it reads, then its results or else all their gradients."""
+
+    def __init__(self, function: Callable[..., Any], form: Any, shared_count: int, dtype: np.dtype) -> None:
+        record = self.record = Record()
+        first_load = len(record.runs)
+        symbols = [
+            Symbol(
+                record, record.load(*((LOAD_SHARED, shape) if i < shared_count else (LOAD, (1, *shape))), 0)
+            )
+            for i, shape in enumerate(_shapes(form))
+        ]
+        results: list[Symbol] = []
+        self.result = _describe((function(*_rebuild(form, iter(symbols))),), results, 1)
+        self.results = [x.numbers[0] for x in results]
+
+        forward = record.copy()
+        for port, registers in enumerate(self.results):
+            forward.emit(STORE, registers[..., None], port)
+        needed = set(needed_runs(forward.runs))
+        self.used = [i for i in range(len(symbols)) if first_load + i in needed]
+        self.loads = [first_load + i for i in self.used]
+        # Counted from the end, since only now is it known which tensors are read.
+        for port, index in enumerate(self.loads, -len(self.loads)):
+            record.runs[index] = forward.runs[index] = record.runs[index]._replace(port=port)
+        self.program = assemble(forward, dtype)
+        self._gradients: dict[tuple[bool, ...], Program] = {}
+
+    def forward(self, samples: int, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        dtype = self.program.constants.dtype
+        outputs = [torch.from_numpy(np.empty((samples, *x.shape), dtype)) for x in self.results]
+        _run(self.program, samples, [*outputs, *inputs])
+        return tuple(outputs)
+
+    def backward(
+        self, samples: int, inputs: Sequence[Tensor], bars: Sequence[Tensor | None], wanted: Sequence[bool]
+    ) -> list[Tensor | None]:
+        found = [torch.empty_like(x) if needed else None for x, needed in zip(inputs, wanted, strict=True)]
+        ports = [*found, *(None if x is None else x.contiguous() for x in bars)]
+        present = tuple(x is not None for x in ports)
+        if present not in self._gradients:
+            self._gradients[present] = self._gradient(present)
+        _run(self._gradients[present], samples, [*ports, *inputs])
+        return found
+
+    def _gradient(self, present: tuple[bool, ...]) -> Program:
+        record = self.record.copy()
+        seeds = [
+            (registers, record.load(LOAD_GRADIENT, registers.shape, port))
+            for port, registers in enumerate(self.results, len(self.loads))
+            if present[port]
+        ]
+        bars = differentiate(record, seeds)
+        for port, index in enumerate(self.loads):
+            if present[port]:
+                run = record.runs[index]
+                pairs = bars.get(index, np.full((len(run.operands), 2), record.zero))
+                if run.code == LOAD_SHARED:
+                    record.emit(DOT_OVER_BATCH, pairs, port)
+                else:
+                    record.emit(STORE, record.emit(DOT, pairs)[:, None], port)
+        return assemble(record, self.program.constants.dtype)
 
 
 @lru_cache(2048)
-def _trace(
-    function: Callable[..., Any], form: Any, lengths: tuple[int, ...], dtype: torch.dtype
-) -> _Traced | None:
-    record = Record()
-    symbols: list[Symbol] = []
-
-    def new_symbols(part: Any) -> None:
-        if type(part) is torch.Size:
-            symbols.append(record.new((lengths[len(symbols)] if len(symbols) < len(lengths) else 1, *part)))
-        elif type(part) is tuple:
-            for inner in part[1:]:
-                new_symbols(inner)
-
-    new_symbols(form)
-    results: list[Symbol] = []
-    result = _describe(function(*_rebuild(form, iter(symbols))), results)
-    operands = np.concatenate(record.operands)
-    read = np.zeros(record.registers, bool)
-    read[np.concatenate([operands, *(x.numbers.ravel() for x in results)])] = True
-    used = [i for i, x in enumerate(symbols) if read[x.numbers].any()]
-
-    # Arguments that are never read give up their registers.
-    kept = np.ones(record.registers, bool)
-    for i in set(range(len(symbols))) - set(used):
-        kept[symbols[i].numbers] = False
-    if kept.sum() > MAX_REGISTERS:
-        return None
-    lanes = VECTOR_BYTES // dtype.itemsize
-    offsets = (lanes * (kept.cumsum() - 1)).astype(np.uint32)
-    runs = np.array(record.runs)
-    runs[:, 1] = offsets[runs[:, 1]]
-    ports = [symbols[i].numbers.ravel() for i in used] + [x.numbers.ravel() for x in results]
-    sizes, is_shared = [len(x) for x in ports], [i < len(lengths) for i in used] + [False] * len(results)
-    program = Program(
-        runs,
-        offsets[operands],
-        offsets[list(record.constants.values())],
-        np.array(list(record.constants), f"f{dtype.itemsize}"),
-        np.stack([np.cumsum(sizes) - sizes, sizes, is_shared], -1),
-        offsets[np.concatenate(ports)],
-        len(used),
-        lanes * int(kept.sum()),
-    )
-    return _Traced(program, used, [x.shape[1:] for x in results], result)
+def _trace(function: Callable[..., Any], form: Any, shared_count: int, dtype: torch.dtype) -> _Traced | None:
+    traced = _Traced(function, form, shared_count, np.dtype(f"f{dtype.itemsize}"))
+    return traced if traced.program.registers <= MAX_REGISTERS else None
 
 
-def _dense(x: Tensor, dtype: torch.dtype) -> Tensor:
-    return (x if x.dtype is dtype else x.to(dtype)).contiguous()
-
-
-def _addresses(tensors: Sequence[Tensor | None]) -> np.ndarray:
-    return np.array([0 if x is None else x.data_ptr() for x in tensors], np.intp)
-
-
-def _memory(program: Program, rows: int) -> np.ndarray:
-    return np.empty(
-        math.ceil((rows * program.size * program.constant_values.itemsize + VECTOR_BYTES) / 8), np.int64
-    )
-
-
-def _forward(traced: _Traced, samples: int, inputs: Sequence[Tensor]) -> list[Tensor]:
-    dtype = traced.program.constant_values.dtype
-    outputs = [torch.from_numpy(np.empty((samples, *shape), dtype)) for shape in traced.shapes]
-    run_forward.run(_memory(traced.program, 1), 0, samples, traced.program, _addresses([*inputs, *outputs]))
-    return outputs
+def _run(program: Program, samples: int, ports: Sequence[Tensor | None]) -> None:
+    memory = np.empty((program.registers + 1) * VECTOR_BYTES, np.uint8)
+    addresses = np.array([0 if x is None else x.data_ptr() for x in ports], np.intp)
+    run_program.run(memory, samples, program.runs, program.operands, program.constants, addresses)
 
 
 class _PerSample(torch.autograd.Function):
@@ -146,21 +171,13 @@ class _PerSample(torch.autograd.Function):
         ctx.traced, ctx.samples, ctx.definition = traced, samples, definition
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        return tuple(_forward(traced, samples, inputs))
+        return traced.forward(samples, inputs)
 
     @staticmethod
     def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
-        inputs, program = ctx.saved_tensors, ctx.traced.program
+        inputs = ctx.saved_tensors
 
         def by_kernel() -> list[Tensor | None]:
-            given = [None if x is None else x.contiguous() for x in bars]
-            found = [
-                torch.empty_like(x) if needed else None
-                for x, needed in zip(inputs, ctx.needs_input_grad[3:], strict=True)
-            ]
-            run_backward.run(
-                _memory(program, 2), 0, ctx.samples, program, _addresses(inputs), _addresses([*found, *given])
-            )
-            return found
+            return ctx.traced.backward(ctx.samples, inputs, bars, ctx.needs_input_grad[3:])
 
         return (None, None, None, *kernel_or_torch(by_kernel, ctx.definition, inputs, bars))

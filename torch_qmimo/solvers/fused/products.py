@@ -9,14 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.direction import ADC_LOAD, FOREIGN_LOAD, KEEP, OWN_LOAD, probe, solve_step
+from torch_qmimo.solvers.fused.direction import (
+    ADC_LOAD,
+    FOREIGN_LOAD,
+    KEEP,
+    LOADS,
+    OWN_LOAD,
+    own_or_foreign,
+    probe,
+    solve_step,
+)
 from torch_qmimo.solvers.fused.kernel import kernel
-from torch_qmimo.solvers.fused.link import load_channel, load_gain, row_power, split_streams
+from torch_qmimo.solvers.fused.link import load_channel, row_power, split_streams
 from torch_qmimo.solvers.fused.maths import (
     adjoint,
     column_dots,
     conjugate,
     dot,
+    fetch,
     fill,
     matmul,
     or_one,
@@ -37,6 +47,7 @@ from torch_qmimo.solvers.fused.simd import (
     load,
     load_twice,
     store,
+    times_i,
     width,
     zeros,
 )
@@ -45,15 +56,14 @@ from torch_qmimo.solvers.fused.workspace import (
     Link,
     Scratch,
     new_direction,
-    new_link,
     new_matrix,
-    new_scratch,
+    new_workspace,
 )
 from torch_qmimo.solvers.steps.woodbury import LOADING
 
 
 class StepInputs(NamedTuple):
-    """With the batch and the band as one axis."""
+    """A sample is one subcarrier: the first two axes count as one."""
 
     gain: np.ndarray
     v: np.ndarray
@@ -74,6 +84,15 @@ class StepOutputs(NamedTuple):
     overlap: np.ndarray
 
 
+class StepFactors(NamedTuple):
+    """What the backward pass would otherwise compute again. It is empty where none will follow."""
+
+    inverse: np.ndarray
+    shared: np.ndarray
+    residual: np.ndarray
+    ridge: np.ndarray  # as loaded
+
+
 class SendInputs(NamedTuple):
     gain: np.ndarray
     v: np.ndarray
@@ -91,27 +110,16 @@ class SendOutputs(NamedTuple):
 
 
 @compiled
-def _take_step(
-    link: Link,
-    work: Scratch,
-    inputs: StepInputs,
-    sample: int,
-    own_blocks: bool,
-    old: Direction,
-    new: Direction,
-) -> None:
-    load_gain(link, inputs.gain, sample)
+def _load_step(link: Link, work: Scratch, inputs: StepInputs, sample: int, old: Direction) -> None:
+    load_channel(link, inputs.gain, sample, True)
     read(inputs.v, sample, old.v)
     read(inputs.streams, sample, old.streams)
     read_row(inputs.weights, sample, work.weights)
     read_row(inputs.keep, sample, work.per_antenna[KEEP])
-    # The padding's users have no channel, and any positive ridge serves them.
-    fill(work.ridge, link.users, 1.0)
-    read_row(inputs.ridge, sample, work.ridge)
     read_row(inputs.foreign_load, sample, work.per_user[FOREIGN_LOAD])
     read_row(inputs.own_load, sample, work.per_user[OWN_LOAD])
     read_row(inputs.adc_load, sample, work.per_user[ADC_LOAD])
-    solve_step(link, work, old, own_blocks, new)
+    fetch(inputs.gain, sample + 1)
 
 
 @kernel("the direction step")
@@ -121,25 +129,43 @@ def step_forward(
     stop: int,
     inputs: StepInputs,
     out: StepOutputs,
+    factors: StepFactors,
     imprecise: np.ndarray,
     own_blocks: bool,
     probing: bool,
 ) -> None:
-    gain, real = inputs.gain, inputs.weights
-    link, work = new_link(memory, gain, real), new_scratch(memory, gain, real)
-    old, new = new_direction(memory, gain, real), new_direction(memory, gain, real)
+    link, work = new_workspace(memory, inputs.gain, inputs.weights)
+    old, new = (
+        new_direction(memory, inputs.gain, inputs.weights),
+        new_direction(memory, inputs.gain, inputs.weights),
+    )
     for sample in range(first, stop):
-        _take_step(link, work, inputs, sample, own_blocks, old, new)
+        _load_step(link, work, inputs, sample, old)
+        # The padding's users have no channel, and any positive ridge serves them.
+        fill(work.ridge, link.users, 1.0)
+        read_row(inputs.ridge, sample, work.ridge)
+        solve_step(link, work, old, own_blocks, new)
         write(new.v, out.v, sample)
         imprecise[sample], work.imprecise[0] = work.imprecise[0] > 0, 0
+        if factors.ridge.size:
+            write(work.inverse, factors.inverse, sample)
+            write(work.shared, factors.shared, sample)
+            write_row(work.residual, factors.residual, sample)
+            write_row(work.ridge, factors.ridge, sample)
+        fetch(inputs.v, sample + 1)
         if probing:
             row_power(link, new)
             probe(link, work)
             write_row(new.rows, out.rows, sample)
             write_row(work.leverage, out.leverage, sample)
             write(work.overlap, out.overlap, sample)
-            for k in range(link.users):
-                out.columns[sample, k] = dot(new.v[k], new.v[k], link.antennas)
+            _write_columns(link, new.v, out.columns, sample)
+
+
+@inlined
+def _write_columns(link: Link, v: Matrix, out: np.ndarray, at: int) -> None:
+    for k in range(link.users):
+        rows_of(out)[at][k] = dot(v[k], v[k], link.antennas)
 
 
 @inlined
@@ -150,12 +176,78 @@ def _add_power_gradient(
     factors = work.per_antenna[3]
     read_row(rows, at, factors)
     for k in range(link.users):
+        column = rows_of(columns)[at][k]
         for n in range(0, link.antennas, width(v[0])):
-            store(
-                bar[k],
-                n,
-                load(bar[k], n) + 2 * load(v[k], n) * (load_twice(factors, n) + rows_of(columns)[at][k]),
-            )
+            store(bar[k], n, load(bar[k], n) + 2 * load(v[k], n) * (load_twice(factors, n) + column))
+
+
+@compiled
+def _add_overlap_gradient(link: Link, work: Scratch, middle: Matrix) -> None:
+    """From its bar in `work.overlap`. Only the Hermitian part of `middle` counts, so none is transposed."""
+    users, inverse, reciprocals, sums = link.users, work.inverse, work.loading, work.gram[0]
+    for k in range(users):
+        reciprocals[k] = 1 / inverse[k][k].real
+    fill(sums, users, 0.0)
+    for j in range(users):
+        work.overlap[j][j], row = 0, zeros(sums)
+        for k in range(0, users, width(sums)):
+            entry = load(inverse[j], k)
+            weighted = entry * reciprocals[j] * load_twice(reciprocals, k) * load_twice(work.overlap[j], k)
+            store(middle[j], k, load(middle[j], k) + 2 * weighted)
+            store(sums, k, load(sums, k) + weighted * entry)
+            row += weighted * entry
+        work.per_user[LOADS][j] = lane_sum(row)
+    for k in range(users):
+        middle[k][k] -= (work.per_user[LOADS][k] + sums[k].real + sums[k].imag) * reciprocals[k]
+
+
+@compiled
+def _own_block_gradient(
+    link: Link, work: Scratch, k: int, pull_bar: Matrix, middle: Matrix
+) -> tuple[complex, float, float]:
+    """Back through Sherman–Morrison for user k. Returns the bars of its own pull, ridge and ADC load."""
+    adc_load, residual = work.per_user[ADC_LOAD][k], work.residual[k]
+    removed = 1 - adc_load * work.ridge[k]
+    reciprocal = 1 / (adc_load + removed * work.inverse[k][k].real)
+    factor, factor_bar = removed * reciprocal, (pull_bar[k][k].conjugate() * residual).real
+    own_pull_bar = pull_bar[k][k] * factor
+    middle[k][k] += (own_pull_bar * residual.conjugate()).real * factor - factor_bar * factor * factor
+    for i in range(0, link.users, width(middle[0])):
+        row = load(work.inverse[k], i)
+        store(
+            pull_bar[k], i, load(pull_bar[k], i) - own_pull_bar.real * row - own_pull_bar.imag * times_i(row)
+        )
+    adc_load_bar = -factor_bar * reciprocal * reciprocal
+    return own_pull_bar, adc_load_bar * adc_load * adc_load, adc_load_bar
+
+
+@compiled
+def _write_user_gradients(
+    link: Link,
+    work: Scratch,
+    streams: Matrix,
+    pull_bar: Matrix,
+    gram_bar: Matrix,
+    out: StepInputs,
+    sample: int,
+) -> None:
+    """Adds what comes through the pull to the own blocks' part, which `out` and `work.residual` hold."""
+    users, ridge, foreign, streams_bar = link.users, work.ridge, work.loading, work.pull
+    foreign_load, own_load = work.per_user[FOREIGN_LOAD], work.per_user[OWN_LOAD]
+    scale_columns(pull_bar, ridge, users, users, streams_bar)
+    scale_columns(streams_bar, foreign_load, users, users, streams_bar)
+    ridge_bar = rows_of(out.ridge)[sample]
+    for k in range(users):
+        own, stream = work.residual[k] + ridge[k] * pull_bar[k][k], streams[k][k].conjugate()
+        streams_bar[k][k], streams[k][k] = own * own_load[k], 0
+        rows_of(out.own_load)[sample][k] = (stream * own).real
+        ridge_bar[k] += gram_bar[k][k].real + own_load[k] * (stream * pull_bar[k][k]).real
+    column_dots(streams, pull_bar, users, users, foreign)
+    for k in range(users):
+        rows_of(out.foreign_load)[sample][k] = ridge[k] * foreign[k]
+        ridge_bar[k] += foreign_load[k] * foreign[k]
+        gram_bar[k][k] += LOADING * users * epsilon(zeros(ridge)) * ridge_bar[k]
+    write(streams_bar, out.streams, sample)
 
 
 @kernel("the direction step's gradient")
@@ -164,114 +256,75 @@ def step_backward(
     first: int,
     stop: int,
     inputs: StepInputs,
+    v: np.ndarray,
+    factors: StepFactors,
     bars: StepOutputs,
     out: StepInputs,
     own_blocks: bool,
     for_gain: bool,
 ) -> None:
     gain, real = inputs.gain, inputs.weights
-    link, work = new_link(memory, gain, real), new_scratch(memory, gain, real)
-    old, new = new_direction(memory, gain, real), new_direction(memory, gain, real)
-    users, antennas = link.users, link.antennas
-    bar, wide, partial = (
-        new_matrix(memory, gain, users, antennas),
-        new_matrix(memory, gain, users, antennas),
-        new_matrix(memory, gain, users, antennas),
-    )
+    link, work = new_workspace(memory, gain, real)
+    old, users, antennas = new_direction(memory, gain, real), link.users, link.antennas
+    bar, partial = new_matrix(memory, gain, users, antennas), new_matrix(memory, gain, users, antennas)
     pull_bar, middle = new_matrix(memory, gain, users, users), new_matrix(memory, gain, users, users)
     left, right = new_matrix(memory, gain, users, users), new_matrix(memory, gain, users, users)
-    inverse, keep, leverage_bar, factors = (
-        work.inverse,
-        work.per_antenna[KEEP],
-        work.per_antenna[1],
-        work.per_antenna[2],
-    )
-    loading = LOADING * users * epsilon(zeros(keep))
+    inverse, wide, keep = work.inverse, work.whitened, work.per_antenna[KEEP]
+    leverage_bar, dots = work.per_antenna[1], work.per_antenna[2]
     for sample in range(first, stop):
-        _take_step(link, work, inputs, sample, own_blocks, old, new)
-        read(bars.v, sample, bar)
-        _add_power_gradient(link, work, new.v, bars.rows, bars.columns, sample, bar)
+        _load_step(link, work, inputs, sample, old)
+        read(factors.inverse, sample, inverse)
+        read(factors.shared, sample, work.shared)
+        read_row(factors.residual, sample, work.residual)
+        read_row(factors.ridge, sample, work.ridge)
+        read(bars.overlap, sample, work.overlap)
         read_row(bars.leverage, sample, leverage_bar)
+        read(bars.v, sample, bar)
+        read(v, sample, wide)
+        _add_power_gradient(link, work, wide, bars.rows, bars.columns, sample, bar)
 
         # `middle` gathers the gradient of Q that does not come through Q·P: leverage, overlap and pivots.
-        scale_columns(work.whitened, leverage_bar, users, antennas, wide)
+        for n in range(0, antennas, width(dots)):
+            store(dots, n, load(work.weights, n) * load(leverage_bar, n))
+        scale_columns(link.channel, dots, users, antennas, wide)
         matmul(wide, link.gain, users, antennas, users, middle, False)
-        for j in range(users):
-            for k in range(users):
-                if j != k:
-                    entry, pivots = inverse[j][k], inverse[j][j].real * inverse[k][k].real
-                    weight = (bars.overlap[sample, j, k] + bars.overlap[sample, k, j]) / pivots
-                    middle[j][k] += weight * entry
-                    middle[j][j] -= weight * (entry.real**2 + entry.imag**2) / inverse[j][j].real
+        fetch(inputs.v, sample + 1)
+        _add_overlap_gradient(link, work, middle)
 
         scale_columns(bar, work.weights, users, antennas, wide)
         matmul(wide, link.gain, users, antennas, users, left, False)
+        fetch(v, sample + 1)
         matmul(left, inverse, users, users, users, pull_bar, False)
         for k in range(users):
-            ridge, adc_load, stream = work.ridge[k], work.per_user[ADC_LOAD][k], old.streams[k][k]
-            ridge_bar = own_load_bar = adc_load_bar = 0.0
-            own_pull_bar = 0j
-            if own_blocks:
-                removed, pivot, residual = 1 - adc_load * ridge, inverse[k][k].real, work.residual[k]
-                divisor = adc_load + removed * pivot
-                factor = removed / divisor
-                factor_bar = (pull_bar[k][k].conjugate() * residual).real
-                own_pull_bar = pull_bar[k][k] * factor
-                middle[k][k] += (own_pull_bar * residual.conjugate()).real * factor - factor_bar * factor**2
-                ridge_bar = -factor_bar * (adc_load / divisor) ** 2
-                adc_load_bar = -factor_bar / divisor / divisor
-                own_load_bar = (stream.conjugate() * own_pull_bar).real
-                for user in range(users):
-                    pull_bar[k][user] -= own_pull_bar * inverse[k][user]
-            out.ridge[sample, k], out.own_load[sample, k], out.adc_load[sample, k] = (
-                ridge_bar,
-                own_load_bar,
-                adc_load_bar,
-            )
-            out.streams[sample, k, k] = own_pull_bar * work.per_user[OWN_LOAD][k]
+            found = _own_block_gradient(link, work, k, pull_bar, middle) if own_blocks else (0j, 0.0, 0.0)
+            work.residual[k], rows_of(out.ridge)[sample][k], rows_of(out.adc_load)[sample][k] = found
 
         # The Gram matrix's gradient is −P̄·Yᴴ − Q·middle·Q, and only its Hermitian part counts.
-        adjoint(work.shared, users, left)
+        adjoint(work.shared, users, users, left)
         matmul(left, pull_bar, users, users, users, right, False)
         matmul(middle, inverse, users, users, users, work.pull, False)
         matmul(inverse, work.pull, users, users, users, right, True)
+        adjoint(right, users, users, middle)
         for j in range(users):
-            for k in range(users):
-                middle[j][k] = -0.5 * (right[j][k] + right[k][j].conjugate())
-        for k in range(users):
-            ridge, own_load, foreign_load = (
-                work.ridge[k],
-                work.per_user[OWN_LOAD][k],
-                work.per_user[FOREIGN_LOAD][k],
-            )
-            foreign = 0.0
-            for stream in range(users):
-                if stream != k:
-                    foreign += (old.streams[stream][k].conjugate() * pull_bar[stream][k]).real
-                    out.streams[sample, stream, k] = ridge * foreign_load * pull_bar[stream][k]
-            own = (old.streams[k][k].conjugate() * pull_bar[k][k]).real
-            out.streams[sample, k, k] += ridge * own_load * pull_bar[k][k]
-            out.foreign_load[sample, k] = ridge * foreign
-            out.own_load[sample, k] += ridge * own
-            out.ridge[sample, k] += middle[k][k].real + foreign_load * foreign + own_load * own
-            middle[k][k] += loading * out.ridge[sample, k]
+            for k in range(0, users, width(middle[0])):
+                store(middle[j], k, -0.5 * (load(right[j], k) + load(middle[j], k)))
+        _write_user_gradients(link, work, old.streams, pull_bar, middle, out, sample)
 
         # The weights' gradient is each antenna's channel times `partial` plus `wide`.
         matmul(inverse, link.channel, users, users, antennas, wide, False)
+        fetch(bars.v, sample + 1)
         scale_columns(wide, leverage_bar, users, antennas, wide)
         matmul(middle, link.channel, users, users, antennas, wide, True)
-        matmul(left, bar, users, users, antennas, partial, False)
         for k in range(users):
-            for n in range(0, antennas, width(bar[0])):
-                store(partial[k], n, load(partial[k], n) + load(wide[k], n))
-        column_dots(partial, link.channel, users, antennas, factors)
-        write_row(factors, out.weights, sample)
-
-        for k in range(users):
+            scale(wide[k], 1.0, antennas, partial[k])
             scale(pull_bar[k], -1.0, users, pull_bar[k])
+        matmul(left, bar, users, users, antennas, partial, True)
+        column_dots(partial, link.channel, users, antennas, dots)
+        write_row(dots, out.weights, sample)
+
         matmul(pull_bar, link.channel, users, users, antennas, bar, True)
-        column_dots(bar, old.v, users, antennas, factors)
-        write_row(factors, out.keep, sample)
+        column_dots(bar, old.v, users, antennas, dots)
+        write_row(dots, out.keep, sample)
         scale_columns(bar, keep, users, antennas, bar)
         write(bar, out.v, sample)
         if for_gain:
@@ -281,7 +334,7 @@ def step_backward(
                         partial[k], n, (load(partial[k], n) + load(wide[k], n)) * load_twice(work.weights, n)
                     )
             scale_columns(old.v, keep, users, antennas, wide)
-            adjoint(pull_bar, users, left)
+            adjoint(pull_bar, users, users, left)
             matmul(left, wide, users, users, antennas, partial, True)
             _write_conjugate(partial, out.gain, sample)
 
@@ -317,29 +370,31 @@ def _normaliser(link: Link, work: Scratch, inputs: SendInputs, sample: int, scra
 
 @kernel("a precoder's streams")
 def send_forward(memory: np.ndarray, first: int, stop: int, inputs: SendInputs, out: SendOutputs) -> None:
-    gain, real = inputs.gain[0], inputs.antenna_scale
-    link, work, new = (
-        new_link(memory, gain, real),
-        new_scratch(memory, gain, real),
+    gain, real = inputs.gain, inputs.antenna_scale
+    link, work = new_workspace(memory, gain, real)
+    new, users, antennas, subcarriers = (
         new_direction(memory, gain, real),
+        link.users,
+        link.antennas,
+        gain.shape[1],
     )
-    users, antennas = link.users, link.antennas
     for sample in range(first, stop):
         factor = _normaliser(link, work, inputs, sample, new.v)
-        for subcarrier in range(len(gain)):
-            at = sample * len(gain) + subcarrier
-            load_gain(link, inputs.gain, at)
+        for subcarrier in range(subcarriers):
+            at = sample * subcarriers + subcarrier
+            load_channel(link, gain, at, True)
+            fetch(gain, at + 1)
             _scaled(link, work, inputs, sample, subcarrier, factor, new.v)
             row_power(link, new)
             matmul(new.v, link.gain, users, antennas, users, new.streams, False)
+            fetch(inputs.v, at + 1)
             write(new.v, out.v, at)
             write(new.streams, out.streams, at)
             write_row(new.rows, out.rows, at)
             split_streams(link, work, new)
             write_row(new.signal, out.own, at)
             write_row(new.leakage, out.foreign, at)
-            for k in range(users):
-                out.columns[sample, subcarrier, k] = dot(new.v[k], new.v[k], antennas)
+            _write_columns(link, new.v, out.columns, at)
 
 
 @kernel("the gradient of a precoder's streams")
@@ -353,36 +408,39 @@ def send_backward(
     out: SendInputs,
     for_gain: bool,
 ) -> None:
-    gain, real = inputs.gain[0], inputs.antenna_scale
-    link, work = new_link(memory, gain, real), new_scratch(memory, gain, real)
+    gain, real = inputs.gain, inputs.antenna_scale
+    link, work = new_workspace(memory, gain, real)
     new, bar = new_direction(memory, gain, real), new_direction(memory, gain, real)
-    users, antennas, subcarriers = link.users, link.antennas, len(gain)
+    users, antennas, subcarriers = link.users, link.antennas, gain.shape[1]
     sums, factors = work.per_antenna[0], work.per_antenna[1]
     for sample in range(first, stop):
         factor, along = _normaliser(link, work, inputs, sample, new.v), 0.0
         for subcarrier in range(subcarriers):
             at = sample * subcarriers + subcarrier
-            load_channel(link, inputs.gain, at)
+            load_channel(link, gain, at, False)
+            fetch(gain, at + 1)
             _scaled(link, work, inputs, sample, subcarrier, factor, new.v)
+            read(streams, at, new.streams)
+            read(bars.streams, at, bar.streams)
+            read_row(bars.own, at, bar.signal)
+            read_row(bars.foreign, at, bar.leakage)
             for stream in range(users):
-                for k in range(users):
-                    power_bar = (
-                        bars.own[sample, subcarrier, k]
-                        if stream == k
-                        else bars.foreign[sample, subcarrier, k]
-                    )
-                    bar.streams[stream][k] = (
-                        bars.streams[sample, subcarrier, stream, k]
-                        + 2 * power_bar * streams[sample, subcarrier, stream, k]
+                for k in range(0, users, width(new.v[0])):
+                    power_bar = own_or_foreign(work, stream, k, bar.signal, bar.leakage)
+                    store(
+                        bar.streams[stream],
+                        k,
+                        load(bar.streams[stream], k) + 2 * power_bar * load(new.streams[stream], k),
                     )
             read(bars.v, at, bar.v)
             _add_power_gradient(link, work, new.v, bars.rows, bars.columns, at, bar.v)
             matmul(bar.streams, link.channel, users, users, antennas, bar.v, True)
+            fetch(bars.v, at + 1)
             write(bar.v, out.v, at)
             for k in range(users):
                 along += dot(bar.v[k], new.v[k], antennas) / subcarriers
             if for_gain:
-                adjoint(bar.streams, users, work.pull)
+                adjoint(bar.streams, users, users, work.pull)
                 matmul(work.pull, new.v, users, users, antennas, work.whitened, False)
                 _write_conjugate(work.whitened, out.gain, at)
 
@@ -392,6 +450,7 @@ def send_backward(
             at = sample * subcarriers + subcarrier
             read(inputs.v, at, new.v)
             read(out.v, at, bar.v)
+            fetch(inputs.v, at + 1)
             for k in range(users):
                 own, column = inputs.user_scale[sample, subcarrier, k], zeros(sums)
                 for n in range(0, antennas, width(bar.v[0])):

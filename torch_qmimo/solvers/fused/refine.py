@@ -21,8 +21,7 @@ from torch_qmimo.solvers.fused.workspace import (
     Link,
     Scratch,
     new_direction,
-    new_link,
-    new_scratch,
+    new_workspace,
 )
 from torch_qmimo.solvers.steps.power import MIN_TAU
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD
@@ -129,12 +128,8 @@ def refine(
     out: Refined,
 ) -> None:
     gain, real = inputs.gain, inputs.loads
-    whole, work, beams = (
-        new_link(memory, gain, real),
-        new_scratch(memory, gain, real),
-        new_direction(memory, gain, real),
-    )
-    coupling, loads = new_coupling(memory, inputs), work.per_user[0]
+    whole, work = new_workspace(memory, gain, real)
+    beams, coupling, loads = new_direction(memory, gain, real), new_coupling(memory, inputs), work.per_user[0]
     for sample in range(first, stop):
         link = load_active(whole, coupling, inputs, sample)
         link.watts[AMPLIFIER] = terms[sample, AMPLIFIER_POWER]

@@ -36,6 +36,7 @@ class VectorType(types.Type):
         self.llvm = ir.VectorType(
             ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes
         )
+        self.suffix = f"v{self.lanes}f{self.dtype.bitwidth}"
         super().__init__(f"Vector({self.dtype})")
 
 
@@ -56,7 +57,11 @@ register_model(MatrixType)(
 
 
 def _emits(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Callable[..., Any]]:
-    return signature, lambda context, builder, _, values: emit(builder, *values)
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        result = emit(builder, *values)
+        return context.get_dummy_value() if signature.return_type is types.none else result
+
+    return signature, generate
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
@@ -77,12 +82,9 @@ def _address(builder: Any, pointer: Any, index: Any, llvm: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), llvm.as_pointer())
 
 
-def _call(builder: Any, name: str, vector: VectorType, value: Any) -> Any:
-    name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, ir.FunctionType(value.type, [value.type]), name),
-        [value],
-    )
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [x.type for x in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
 
 
 def _binary(functions: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
@@ -129,10 +131,14 @@ def _type_row(context: Any) -> Any:
     return lambda matrix, row: matrix.row if isinstance(matrix, MatrixType) else None
 
 
+def _row(builder: Any, matrix: Any, row: Any) -> Any:
+    data, stride = (builder.extract_value(matrix, field) for field in range(2))
+    return builder.gep(data, [builder.mul(row, stride)])
+
+
 @lower_builtin(operator.getitem, MatrixType, types.Integer)
 def _lower_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data, stride = (builder.extract_value(values[0], field) for field in range(2))
-    return builder.gep(data, [builder.mul(values[1], stride)])
+    return _row(builder, *values)
 
 
 @intrinsic
@@ -145,6 +151,16 @@ def matrix_at(_: Any, address: Any, stride: Any, example: Any) -> Any:
         return cgutils.make_anonymous_struct(builder, [data, values[1]])
 
     return matrix(types.intp, types.intp, example), emit
+
+
+@intrinsic
+def corner(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """The part of a matrix that starts at this entry."""
+
+    def emit(builder: Any, whole: Any, row: Any, column: Any) -> Any:
+        return builder.insert_value(whole, builder.gep(_row(builder, whole, row), [column]), 0)
+
+    return _emits(matrix(matrix, types.intp, types.intp), emit)
 
 
 @intrinsic
@@ -176,12 +192,78 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
     vector = VectorType(pointer.dtype)
+    return _emits(
+        types.none(pointer, types.intp, vector),
+        lambda b, p, i, x: b.store(x, _address(b, p, i, vector.llvm), align=4),
+    )
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.store(values[2], _address(builder, values[0], values[1], vector.llvm), align=4)
-        return context.get_dummy_value()
 
-    return types.none(pointer, types.intp, vector), emit
+def _masked(builder: Any, kind: Any, pointer: Any, index: Any, stop: Any) -> tuple[Any, Any, Any]:
+    """The address, the alignment and the mask of the elements before `stop`."""
+    vector = VectorType(kind.dtype)
+    integers, lanes_each = ir.VectorType(INT32, vector.lanes), kind.dtype.bitwidth // vector.dtype.bitwidth
+    count = builder.insert_element(integers(None), builder.trunc(builder.sub(stop, index), INT32), INT32(0))
+    elements = integers([lane // lanes_each for lane in range(vector.lanes)])
+    mask = builder.icmp_signed("<", elements, _shuffle(builder, count, count, [0] * vector.lanes))
+    return _address(builder, pointer, index, vector.llvm), INT32(4), mask
+
+
+@intrinsic
+def load_part(_: Any, pointer: Any, index: Any, stop: Any) -> Any:
+    """Touches nothing from `stop` on, and has zeros there."""
+    vector = VectorType(pointer.dtype)
+
+    def emit(builder: Any, *place: Any) -> Any:
+        arguments = (*_masked(builder, pointer, *place), vector.llvm(None))
+        return _call(builder, f"masked.load.{vector.suffix}.p0", vector.llvm, *arguments)
+
+    return _emits(vector(pointer, types.intp, types.intp), emit)
+
+
+@intrinsic
+def store_part(_: Any, pointer: Any, index: Any, stop: Any, value: Any) -> Any:
+    """Touches nothing from `stop` on."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        arguments = (values[-1], *_masked(builder, pointer, *values[:-1]))
+        return _call(builder, f"masked.store.{value.suffix}.p0", ir.VoidType(), *arguments)
+
+    return _emits(types.none(pointer, types.intp, types.intp, value), emit)
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    def emit(builder: Any, pointer: Any, index: Any) -> Any:
+        address = _address(builder, pointer, index, ir.IntType(8))
+        # For reading, into the second cache, as data.
+        return _call(builder, "prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+
+    return _emits(types.none(pointer, types.intp), emit)
+
+
+@intrinsic
+def transpose_tile(_: Any, source: Any, out: Any) -> Any:
+    """Of the square that is one vector wide. `out` may be `source`."""
+    vector = VectorType(source.row.dtype)
+    lanes_each = source.row.dtype.bitwidth // vector.dtype.bitwidth
+    size = vector.lanes // lanes_each
+
+    def emit(builder: Any, source: Any, out: Any) -> None:
+        def address(matrix: Any, row: int) -> Any:
+            return builder.bitcast(_row(builder, matrix, cgutils.intp_t(row)), vector.llvm.as_pointer())
+
+        def interleaved(first: Any, second: Any, start: int) -> Any:
+            elements = (start + i // 2 + i % 2 * size for i in range(size))
+            order = (element * lanes_each + lane for element in elements for lane in range(lanes_each))
+            return _shuffle(builder, first, second, order)
+
+        rows, half = [builder.load(address(source, row), align=4) for row in range(size)], size // 2
+        for _stage in range(size.bit_length() - 1):
+            rows = [interleaved(rows[i], rows[i + half], start) for i in range(half) for start in (0, half)]
+        for row, value in enumerate(rows):
+            builder.store(value, address(out, row), align=4)
+
+    return _emits(types.none(source, out), emit)
 
 
 @intrinsic
@@ -246,12 +328,12 @@ def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
-    return _emits(vector(vector), lambda builder, x: _call(builder, "sqrt", vector, x))
+    return _emits(vector(vector), lambda builder, x: _call(builder, f"sqrt.{vector.suffix}", x.type, x))
 
 
 @intrinsic
 def nearest(_: Any, vector: Any) -> Any:
-    return _emits(vector(vector), lambda builder, x: _call(builder, "rint", vector, x))
+    return _emits(vector(vector), lambda builder, x: _call(builder, f"rint.{vector.suffix}", x.type, x))
 
 
 def _float_layout(vector: VectorType) -> tuple[Any, Any, Any]:

@@ -1,77 +1,40 @@
-"""Records a torch function of one sample as a flat list of operations on single numbers.
+"""Records a torch function of one sample as operations on single numbers.
 
 Between its matrix products, a solver does hundreds of small real operations, and torch spends far longer
 starting each than doing it. Such a function is run once on `Symbol`s, which stand in for tensors and hold
-register numbers instead of values. `program.py` then runs the record, forward and backward, with one sample
+register numbers instead of values. `program.py` then runs the record, or its gradient, with one sample
 in each SIMD lane. So the function stands once, in torch.
 
 `Symbol` has only the methods that these functions use. It cannot be read, so a branch on a value is an error.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-(
-    ADD,
-    SUBTRACT,
-    MULTIPLY,
+from torch_qmimo.solvers.fused.record import (
+    DETACH,
     DIVIDE,
-    MAXIMUM,
-    MINIMUM,
-    GREATER,
-    ROOT,
+    DOT,
     EXP,
     EXPM1,
+    GREATER,
     LOG,
     LOG1P,
+    MAXIMUM,
+    MINIMUM,
+    ROOT,
     SELECT,
-    SUM,
-    DOT,
-    DETACH,
-) = range(16)
-
-
-class Record:
-    """Each run is one operation on many registers: its code, first result, count, first operand and arity."""
-
-    def __init__(self) -> None:
-        self.registers = 0
-        self.runs: list[tuple[int, int, int, int, int]] = []
-        self.operands: list[np.ndarray] = []
-        self.constants: dict[float, int] = {}
-        self._operand_count = 0
-
-    def new(self, shape: Sequence[int]) -> "Symbol":
-        first, self.registers = self.registers, self.registers + math.prod(shape)
-        return Symbol(self, np.arange(first, self.registers).reshape(shape))
-
-    def numbers(self, value: Any) -> np.ndarray:
-        """The registers of a symbol, or of constants."""
-        if isinstance(value, Symbol):
-            return value.numbers
-        values = np.asarray(value, float)
-        for constant in values.flat:
-            if constant not in self.constants:
-                self.constants[constant] = int(self.new(()).numbers)
-        return np.reshape([self.constants[x] for x in values.flat], values.shape)
-
-    def over_last_axis(self, code: int, operands: np.ndarray) -> "Symbol":
-        first, result = self.registers, self.new(operands.shape[:-1])
-        self.runs.append((code, first, result.numbers.size, self._operand_count, operands.shape[-1]))
-        self.operands.append(operands.ravel())
-        self._operand_count += operands.size
-        return result
-
-    def elementwise(self, code: int, *values: Any) -> "Symbol":
-        return self.over_last_axis(code, np.stack(np.broadcast_arrays(*map(self.numbers, values)), -1))
+    SUBTRACT,
+    Record,
+    side_by_side,
+)
 
 
 def _operation(code: int, swapped: bool = False) -> Callable[..., "Symbol"]:
-    return lambda *values: values[0].record.elementwise(code, *(values[::-1] if swapped else values))
+    return lambda *values: values[0]._apply(code, *(values[::-1] if swapped else values))
 
 
 class Symbol:
@@ -84,14 +47,23 @@ class Symbol:
         if name == "stack":
             return first[0]._like(np.stack([x.numbers for x in first], *arguments[1:]))
         if name == "where":
-            return first.record.elementwise(SELECT, *arguments)
+            return first._apply(SELECT, *arguments)
         return getattr(first, name)(*arguments[1:], **(options or {}))
 
     def __bool__(self) -> bool:
         raise TypeError("a traced function cannot branch on a value")
 
-    __add__ = __radd__ = _operation(ADD)
-    __mul__ = __rmul__ = __and__ = _operation(MULTIPLY)
+    def _registers(self, value: Any) -> np.ndarray:
+        return value.numbers if isinstance(value, Symbol) else self.record.constant(value)
+
+    def _apply(self, code: int, *values: Any) -> "Symbol":
+        return self._like(self.record.elementwise(code, *map(self._registers, values)))
+
+    def __add__(self, other: Any) -> "Symbol":
+        return self._like(self.record.add(self.numbers, self._registers(other)))
+
+    __radd__ = __add__
+    __mul__ = __rmul__ = __and__ = _operation(DOT)
     __sub__, __rsub__ = _operation(SUBTRACT), _operation(SUBTRACT, swapped=True)
     __truediv__, __rtruediv__ = _operation(DIVIDE), _operation(DIVIDE, swapped=True)
     __gt__, __lt__ = _operation(GREATER), _operation(GREATER, swapped=True)
@@ -115,10 +87,8 @@ class Symbol:
         return self * self if isinstance(exponent, int) and exponent == 2 else (self.log() * exponent).exp()
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
-        pairs = np.stack(
-            np.broadcast_arrays(self.numbers[..., None, :], other.mT.numbers[..., None, :, :]), -1
-        )
-        return self.record.over_last_axis(DOT, pairs.reshape(*pairs.shape[:-2], -1))
+        pairs = side_by_side(self.numbers[..., None, :], other.mT.numbers[..., None, :, :])
+        return self._like(self.record.emit(DOT, pairs.reshape(*pairs.shape[:-2], -1)))
 
     def reciprocal(self) -> "Symbol":
         return 1 / self
@@ -130,16 +100,16 @@ class Symbol:
         return self.maximum(-self)
 
     def relu(self) -> "Symbol":
-        return self.where(self > 0, 0)
+        return self.where(self, 0)  # a condition holds where it is positive
 
     def clamp(self, low: float, high: float) -> "Symbol":
         return self.maximum(low).minimum(high)
 
     def where(self, condition: "Symbol", other: Any) -> "Symbol":
-        return self.record.elementwise(SELECT, condition, self, other)
+        return self._apply(SELECT, condition, self, other)
 
     def masked_fill(self, mask: Any, value: float) -> "Symbol":
-        return self.record.elementwise(SELECT, mask, value, self)
+        return self._apply(SELECT, mask, value, self)
 
     def addcmul(self, first: "Symbol", second: "Symbol") -> "Symbol":
         return self + first * second
@@ -150,8 +120,8 @@ class Symbol:
     def sum(self, axes: int | tuple[int, ...], keepdim: bool = False) -> "Symbol":
         axes = (axes,) if isinstance(axes, int) else axes
         terms = np.moveaxis(self.numbers, axes, range(-len(axes), 0))
-        total = self.record.over_last_axis(SUM, terms.reshape(*terms.shape[: -len(axes)], -1))
-        return self._like(np.expand_dims(total.numbers, axes)) if keepdim else total
+        total = self.record.total(terms.reshape(*terms.shape[: -len(axes)], -1))
+        return self._like(np.expand_dims(total, axes) if keepdim else total)
 
     def mean(self, axis: int, keepdim: bool = False) -> "Symbol":
         return self.sum(axis, keepdim) / self.shape[axis]
@@ -172,7 +142,7 @@ class Symbol:
         return self.full_like(1)
 
     def new_tensor(self, values: Any) -> "Symbol":
-        return self._like(self.record.numbers(values))
+        return self._like(self._registers(values))
 
     # The rest only rearranges registers, and costs nothing when the record runs.
 
@@ -182,8 +152,8 @@ class Symbol:
     device = torch.device("cpu")
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.numbers.shape
+    def shape(self) -> torch.Size:
+        return torch.Size(self.numbers.shape)
 
     @property
     def ndim(self) -> int:

@@ -42,8 +42,7 @@ from torch_qmimo.solvers.fused.workspace import (
     Link,
     Scratch,
     new_direction,
-    new_link,
-    new_scratch,
+    new_workspace,
 )
 from torch_qmimo.solvers.steps.power import MIN_TAU, SETTLING_STEPS
 from torch_qmimo.solvers.unrolled.controller import Weights
@@ -147,7 +146,7 @@ def unroll(
 ) -> None:
     """Samples that are to be referred to the search are left as not converged."""
     h, real = inputs.h, out.power
-    link, work = new_link(memory, h, real), new_scratch(memory, h, real)
+    link, work = new_workspace(memory, h, real)
     one, other, kept = (
         new_direction(memory, h, real),
         new_direction(memory, h, real),

@@ -7,7 +7,7 @@ import numpy as np
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.direction import noise_weights, woodbury
 from torch_qmimo.solvers.fused.kernel import kernel
-from torch_qmimo.solvers.fused.link import load_gain
+from torch_qmimo.solvers.fused.link import load_channel
 from torch_qmimo.solvers.fused.maths import (
     abs2,
     column_dots,
@@ -40,9 +40,8 @@ from torch_qmimo.solvers.fused.workspace import (
     Link,
     Scratch,
     new_direction,
-    new_link,
     new_matrix,
-    new_scratch,
+    new_workspace,
 )
 
 
@@ -135,12 +134,8 @@ def mmse_coupling(
 ) -> None:
     """`leakage` is `[B, beam, user]`."""
     gain, real = inputs.gain, inputs.loads
-    whole, work, beams = (
-        new_link(memory, gain, real),
-        new_scratch(memory, gain, real),
-        new_direction(memory, gain, real),
-    )
-    coupling, loads = new_coupling(memory, inputs), work.per_user[0]
+    whole, work = new_workspace(memory, gain, real)
+    beams, coupling, loads = new_direction(memory, gain, real), new_coupling(memory, inputs), work.per_user[0]
     for sample in range(first, stop):
         read_row(inputs.loads, sample, loads)
         couple(load_active(whole, coupling, inputs, sample), work, loads, beams, coupling)
@@ -154,16 +149,13 @@ def rates_of_antennas(
 ) -> None:
     """`out` is `[B, K, N]`."""
     gain, real = inputs.gain, inputs.loads
-    link, work, response = (
-        new_link(memory, gain, real),
-        new_scratch(memory, gain, real),
-        new_direction(memory, gain, real).v,
-    )
+    link, work = new_workspace(memory, gain, real)
+    response = new_direction(memory, gain, real).v
     users, loads, on = link.users, work.per_user[0], work.on
     weights, scales, rates = work.per_antenna[0], work.per_antenna[1], work.per_antenna[2]
     eps = epsilon(zeros(rates))
     for sample in range(first, stop):
-        load_gain(link, gain, sample)
+        load_channel(link, gain, sample, True)
         read(inputs.distortion, sample, link.distortion)
         read_row(inputs.loads, sample, loads)
         noise_weights(link, loads, weights)

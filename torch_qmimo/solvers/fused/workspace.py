@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.maths import ROW_BLOCK, fill
+from torch_qmimo.solvers.fused.maths import ROW_PADDING, fill
 from torch_qmimo.solvers.fused.simd import VECTOR_BYTES, Matrix, Pointer, compiled, matrix_at
 
 
@@ -64,11 +64,11 @@ DIRECTIONS = 6
 
 def new_memory(users: int, antennas: int, extra_words: int) -> np.ndarray:
     """Memory for a link, scratch and `DIRECTIONS` directions, in either precision."""
-    rows, per_user, per_antenna = users + ROW_BLOCK, users + 24, antennas + 24
+    rows, per_user, per_antenna = users + ROW_PADDING, users + 24, antennas + 24
     complex_entries = (
         rows * ((3 + DIRECTIONS) * per_antenna + (5 + DIRECTIONS) * per_user) + per_antenna * per_user
     )
-    memory = np.empty(2 * complex_entries + 96 * (per_user + per_antenna) + extra_words, np.int64)
+    memory = np.empty(2 * complex_entries + 160 * (per_user + per_antenna) + extra_words, np.int64)
     memory[0] = 0
     return memory
 
@@ -81,7 +81,7 @@ def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int)
     # Rows a large power of two apart would compete for the same cache sets.
     row_bytes += VECTOR_BYTES * (row_bytes % 512 == 0)
     start = np.intp(memory.ctypes.data) // VECTOR_BYTES * VECTOR_BYTES + 2 * VECTOR_BYTES + memory[0]
-    size = (rows + ROW_BLOCK - 1) // ROW_BLOCK * ROW_BLOCK * row_bytes
+    size = (rows + ROW_PADDING - 1) // ROW_PADDING * ROW_PADDING * row_bytes
     memory[0] += size
     if memory[0] + 2 * VECTOR_BYTES > memory.nbytes:
         raise MemoryError("the fused workspace is too small")
@@ -91,9 +91,8 @@ def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int)
 
 
 @compiled
-def new_link(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Link:
-    """`h [B, K, N]` gives the sizes and the complex type, and `real` the matching real type."""
-    _, users, antennas = h.shape
+def _new_link(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Link:
+    users, antennas = h.shape[-2:]
     per_antenna, per_user = new_matrix(memory, real, 2, antennas), new_matrix(memory, real, 2, users)
     fill(per_antenna[0], antennas, 1.0)
     for k in range(users):
@@ -114,15 +113,15 @@ def new_link(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Link:
 
 @compiled
 def new_direction(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Direction:
-    _, users, antennas = h.shape
+    users, antennas = h.shape[-2:]
     per_user = new_matrix(memory, real, 2, users)
     v, streams = new_matrix(memory, h, users, antennas), new_matrix(memory, h, users, users)
     return Direction(v, streams, new_matrix(memory, real, 1, antennas)[0], per_user[0], per_user[1])
 
 
 @compiled
-def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
-    _, users, antennas = h.shape
+def _new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
+    users, antennas = h.shape[-2:]
     identity = new_matrix(memory, h, users, users)
     for k in range(users):
         identity[k][k] = 1
@@ -148,3 +147,9 @@ def new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch:
         new_matrix(memory, real, users, users),
         ones,
     )
+
+
+@compiled
+def new_workspace(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> tuple[Link, Scratch]:
+    """`h [..., K, N]` gives the sizes and the complex type, and `real` the matching real type."""
+    return _new_link(memory, h, real), _new_scratch(memory, h, real)

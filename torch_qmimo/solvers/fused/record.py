@@ -1,0 +1,103 @@
+"""A straight-line program on single numbers, kept as runs of one operation on many registers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SUM, DOT, SUBTRACT, DIVIDE, MAXIMUM, MINIMUM, GREATER, SELECT = range(8)
+ROOT, EXP, EXPM1, LOG, LOG1P, DETACH = range(8, 14)
+# These use a port: one of the tensors that the program is given, or for CONSTANT one of its constants.
+CONSTANT, LOAD_SHARED, LOAD, LOAD_GRADIENT, STORE, DOT_OVER_BATCH = range(14, 20)
+
+
+class Run(NamedTuple):
+    code: int
+    first: int  # of its results' registers, which are consecutive
+    operands: np.ndarray  # a row of registers for each result; those of a DOT are pairs of factors
+    sources: list[int]  # the runs that it reads
+    port: int
+
+
+class Record:
+    """Each register is written once. Methods take and return arrays of register numbers."""
+
+    def __init__(self) -> None:
+        self.runs: list[Run] = []
+        self.constants: dict[float, int] = {}
+        self.registers = 0
+        self._owners = np.empty(1024, np.intp)
+        self.zero, self.one = self.constant([0, 1])
+
+    def copy(self) -> "Record":
+        twin = Record()
+        twin.runs, twin.constants = self.runs.copy(), self.constants.copy()
+        twin.registers, twin._owners = self.registers, self._owners.copy()
+        return twin
+
+    def owners(self, registers: np.ndarray) -> np.ndarray:
+        """The run that writes each."""
+        return self._owners[registers]
+
+    def sources(self, registers: np.ndarray) -> list[int]:
+        return np.bincount(self.owners(registers).ravel()).nonzero()[0].tolist()
+
+    def emit(self, code: int, operands: np.ndarray, port: int = 0) -> np.ndarray:
+        """One result for each row along the last axis of `operands`."""
+        first, count = self.registers, math.prod(operands.shape[:-1])
+        self.registers += count
+        if self.registers > len(self._owners):
+            self._owners = np.resize(self._owners, 2 * self.registers)
+        self._owners[first : self.registers] = len(self.runs)
+        rows = operands.reshape(count, operands.shape[-1])
+        self.runs.append(Run(code, first, rows, self.sources(rows), port))
+        return np.arange(first, self.registers).reshape(operands.shape[:-1])
+
+    def load(self, code: int, shape: Sequence[int], port: int) -> np.ndarray:
+        return self.emit(code, np.empty((*shape, 0), np.intp), port)
+
+    def constant(self, value: Any) -> np.ndarray:
+        values = np.asarray(value, float)
+        for constant in values.flat:
+            if constant not in self.constants:
+                self.constants[constant] = int(self.load(CONSTANT, (), len(self.constants)))
+        return np.reshape([self.constants[x] for x in values.flat], values.shape)
+
+    def elementwise(self, code: int, *operands: np.ndarray) -> np.ndarray:
+        return self.emit(code, side_by_side(*operands))
+
+    def add(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """A sum of products becomes one DOT, which leaves the products unread and so costs them nothing."""
+        size = np.broadcast(first, second).size
+        factors = [self._factors(x) if x.size == size else None for x in (first, second)]
+        if all(pairs is None for pairs in factors):
+            return self.elementwise(SUM, first, second)
+        shape = np.broadcast(first, second).shape
+        parts = (
+            side_by_side(np.broadcast_to(x, shape), self.one) if pairs is None else pairs.reshape(*shape, -1)
+            for x, pairs in zip((first, second), factors, strict=True)
+        )
+        return self.emit(DOT, np.concatenate(list(parts), -1))
+
+    def total(self, terms: np.ndarray) -> np.ndarray:
+        """Over the last axis."""
+        if terms.shape[-1] == 1:
+            return terms[..., 0]
+        pairs = self._factors(terms)
+        return (
+            self.emit(SUM, terms) if pairs is None else self.emit(DOT, pairs.reshape(*terms.shape[:-1], -1))
+        )
+
+    def _factors(self, registers: np.ndarray) -> np.ndarray | None:
+        source, *others = self.sources(registers)
+        run = self.runs[source]
+        return None if others or run.code != DOT else run.operands[registers - run.first]
+
+
+def side_by_side(*registers: np.ndarray) -> np.ndarray:
+    """Broadcast, and stacked along a new last axis."""
+    stacked = np.empty((*np.broadcast(*registers).shape, len(registers)), np.intp)
+    for index, part in enumerate(registers):
+        stacked[..., index] = part
+    return stacked
