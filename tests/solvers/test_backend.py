@@ -19,7 +19,8 @@ from torch_qmimo.model.precision import check_device, exact_products
 from torch_qmimo.progress import leave_out_of_estimates
 from torch_qmimo.solvers import backend, compilation
 from torch_qmimo.solvers.compilation import KernelSet, expecting, record_compiled, repays
-from torch_qmimo.solvers.fused import dinkelbach, kernel, products
+from torch_qmimo.solvers.fused import dinkelbach, kernel
+from torch_qmimo.solvers.fused.sending import send_backward
 
 
 @pytest.fixture
@@ -94,7 +95,7 @@ def test_broken_kernels_fall_back_with_one_warning(name, monkeypatch):
 def test_a_broken_backward_kernel_falls_back_too(monkeypatch):
     h, system = draw(2, antennas=4, users=2)
     monkeypatch.setattr(backend, "_breakage", None)
-    monkeypatch.setattr(products.send_backward, "dispatcher", raising(EOFError()))
+    monkeypatch.setattr(send_backward, "dispatcher", raising(EOFError()))
 
     def gradient(path):
         out = qm.UnrolledQGPIEEM(system, 3, backend=path).eval()(h.requires_grad_())

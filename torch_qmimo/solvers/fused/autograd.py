@@ -1,4 +1,4 @@
-"""The kernels of `products.py` as torch operations."""
+"""The kernels of `step.py` and `sending.py` as torch operations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qmimo.solvers.fused import products as kernels
 from torch_qmimo.solvers.fused.gradients import kernel_or_torch
-from torch_qmimo.solvers.fused.products import SendInputs, SendOutputs, StepFactors, StepInputs, StepOutputs
+from torch_qmimo.solvers.fused.memory import addresses, laid_out, launch
+from torch_qmimo.solvers.fused.sending import SendInputs, SendOutputs, send_backward, send_forward
+from torch_qmimo.solvers.fused.step import StepFactors, StepInputs, StepOutputs, step_backward, step_forward
 from torch_qmimo.solvers.steps import products
 from torch_qmimo.solvers.steps.products import Probe, Sent, Step, Terms
 
@@ -17,96 +18,108 @@ from torch_qmimo.solvers.steps.products import Probe, Sent, Step, Terms
 def solve_step(
     gain: Tensor, v: Tensor, streams: Tensor, terms: Terms, own_blocks: bool, probing: bool
 ) -> tuple[Step, Probe | None]:
-    if (subcarriers := gain.shape[1]) > 1:
-        terms = Terms(*(x if x.shape[1] == subcarriers else x.expand(-1, subcarriers, -1) for x in terms))
-    inputs = (gain, v, streams, *terms)
+    band, real = gain.shape[:2], gain.dtype.to_real()
+    inputs = (
+        laid_out(gain, gain.dtype),
+        *(laid_out(x, gain.dtype, by_columns=True) for x in (v, streams)),
+        *(laid_out(x if x.shape[:2] == band else x.expand(*band, -1), real) for x in terms),
+    )
     if torch.is_grad_enabled():
         imprecise, v, *probe = _SolveStep.apply(own_blocks, probing, *inputs)
     else:
-        imprecise, v, *probe = _solve_step(own_blocks, probing, inputs, False)[0]
+        imprecise, v, *probe = _solve_step(own_blocks, probing, inputs, [])
     return Step(v, imprecise), Probe(*probe) if probing else None
 
 
 def send(gain: Tensor, v: Tensor, antenna_scale: Tensor | None, user_scale: Tensor | None) -> Sent:
-    real = gain.dtype.to_real()
-    if antenna_scale is None:
-        antenna_scale = gain.new_ones((len(gain), gain.shape[-1]), dtype=real)
-    if user_scale is None:
-        user_scale = gain.new_ones(gain.shape[:-1], dtype=real)
-    return Sent(*(_Send.apply if torch.is_grad_enabled() else _send)(gain, v, antenna_scale, user_scale))
+    real, shapes = gain.dtype.to_real(), ((len(gain), gain.shape[-1]), gain.shape[:-1])
+    scales = (
+        gain.new_ones(shape, dtype=real)
+        if x is None
+        else laid_out(x if x.shape == shape else x.expand(shape), real)
+        for x, shape in zip((antenna_scale, user_scale), shapes, strict=True)
+    )
+    inputs = (laid_out(gain, gain.dtype), laid_out(v, gain.dtype, by_columns=True), *scales)
+    return Sent(*(_Send.apply if torch.is_grad_enabled() else _send)(*inputs))
 
 
-def _arrays(tensors: Sequence[Tensor], transposed: Sequence[int]) -> list[np.ndarray]:
-    arrays = [x.numpy(force=True) for x in tensors]
-    return [np.ascontiguousarray(x.swapaxes(-1, -2) if i in transposed else x) for i, x in enumerate(arrays)]
-
-
-def _tensors(arrays: Sequence[np.ndarray], transposed: Sequence[int]) -> list[Tensor]:
-    return [torch.from_numpy(x.swapaxes(-1, -2) if i in transposed else x) for i, x in enumerate(arrays)]
-
-
-def _by_subcarrier(gain: np.ndarray) -> np.ndarray:
-    return gain.reshape(-1, *gain.shape[2:])
+def _new_bars(inputs: Sequence[Tensor], for_gain: bool) -> list[Tensor | None]:
+    return [torch.empty_like(inputs[0]) if for_gain else None, *map(torch.empty_like, inputs[1:])]
 
 
 def _solve_step(
-    own_blocks: bool, probing: bool, inputs: Sequence[Tensor], keeping: bool
-) -> tuple[list[Tensor], StepFactors]:
-    arrays = StepInputs(*_arrays(inputs, (1, 2)))
-    v, streams, weights, ridge = arrays.v, arrays.streams, arrays.weights, arrays.ridge
-    out = StepOutputs(*map(np.empty_like, (v, weights, ridge, weights)), np.empty(streams.shape, ridge.dtype))
-    kept = slice(None if keeping else 0)
-    factors = StepFactors(
-        *(np.empty(x[kept].shape, x.dtype) for x in (streams, streams, streams[..., 0], ridge))
-    )
-    imprecise = np.empty(v.shape[:2], bool)
-    kernels.step_forward(
-        _by_subcarrier(arrays.gain), arrays, out, factors, imprecise.reshape(-1), own_blocks, probing
-    )
-    return _tensors([imprecise.any(1), *(out if probing else out[:1])], (1,)), factors
+    own_blocks: bool, probing: bool, inputs: Sequence[Tensor], factors: list[Tensor]
+) -> list[Tensor]:
+    gain, v, streams, weights, _, ridge, *_ = inputs
+    out, imprecise = [torch.empty_like(v)], np.empty(gain.shape[:2], bool)
+    if probing:
+        out += [*map(torch.empty_like, (weights, ridge, weights)), ridge.new_empty(streams.shape)]
+    places = StepInputs(*addresses(inputs)), StepOutputs(*addresses(out)), StepFactors(*addresses(factors))
+    launch(step_forward, gain.flatten(0, 1), *places, imprecise.reshape(-1), own_blocks)
+    return [torch.from_numpy(imprecise.any(1)), *out]
 
 
 class _SolveStep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, own_blocks: bool, probing: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
-        outputs, factors = _solve_step(own_blocks, probing, inputs, any(ctx.needs_input_grad))
-        ctx.save_for_backward(*inputs, outputs[1], *map(torch.from_numpy, factors))
+        _, _, streams, _, _, ridge, *_ = inputs
+        factors = [
+            *map(torch.empty_like, (streams, streams)),
+            streams.new_empty(ridge.shape),
+            torch.empty_like(ridge),
+        ]
+        outputs = _solve_step(own_blocks, probing, inputs, factors)
+        ctx.save_for_backward(*inputs, outputs[1], *factors)
         ctx.own_blocks = own_blocks
         ctx.mark_non_differentiable(outputs[0])
         return tuple(outputs)
 
     @staticmethod
     def backward(ctx: Any, _: Tensor, *bars: Tensor) -> tuple[Tensor | None, ...]:
-        saved, for_gain = ctx.saved_tensors, ctx.needs_input_grad[2]
-        inputs = saved[: len(StepInputs._fields)]
+        saved, count = ctx.saved_tensors, len(StepInputs._fields)
 
         def definition(gain: Tensor, v: Tensor, streams: Tensor, *terms: Tensor) -> list[Tensor]:
             step, probe = products.solve_step(gain, v, streams, Terms(*terms), ctx.own_blocks, len(bars) > 1)
             return [step.v, *(probe or ())]
 
         def by_kernel() -> list[Tensor | None]:
-            arrays, given = StepInputs(*_arrays(inputs, (1, 2))), _arrays(bars, (0,))
-            v, *factors = _arrays(saved[len(inputs) :], (0,))
+            kept = _as_laid_out(saved, by_columns=(1, 2, count, count + 1, count + 2))
+            inputs, (v, *factors), given = kept[:count], kept[count:], _as_laid_out(bars, by_columns=(0,))
+            gain, _, streams, weights, _, ridge, *_ = inputs
             if len(given) == 1:
-                given += map(
-                    np.zeros_like, (arrays.weights, arrays.ridge, arrays.weights, arrays.streams.real)
-                )
-            out = StepInputs(*map(np.empty_like, arrays))
-            arguments = (arrays, v, StepFactors(*factors), StepOutputs(*given), out, ctx.own_blocks, for_gain)
-            kernels.step_backward(_by_subcarrier(arrays.gain), *arguments)
-            gain, *others = _tensors(out, (1, 2))
-            return [gain if for_gain else None, *others]
+                given += [*map(torch.zeros_like, (weights, ridge, weights)), ridge.new_zeros(streams.shape)]
+            found = _new_bars(inputs, ctx.needs_input_grad[2])
+            launch(
+                step_backward,
+                gain.flatten(0, 1),
+                StepInputs(*addresses(inputs)),
+                v.data_ptr(),
+                StepFactors(*addresses(factors)),
+                StepOutputs(*addresses(given)),
+                StepInputs(*addresses(found)),
+                ctx.own_blocks,
+            )
+            return found
 
-        return (None, None, *kernel_or_torch(by_kernel, definition, inputs, bars))
+        return (None, None, *kernel_or_torch(by_kernel, definition, saved[:count], bars))
 
 
-def _send(*inputs: Tensor) -> list[Tensor]:
-    gain, v, _, per_user = arrays = SendInputs(*_arrays(inputs, (1,)))
-    streams = np.empty((*v.shape[:-1], v.shape[-2]), v.dtype)
-    rows = np.empty((*v.shape[:2], v.shape[-1]), per_user.dtype)
-    out = SendOutputs(np.empty_like(v), streams, rows, *(np.empty_like(per_user) for _ in range(3)))
-    kernels.send_forward(gain, arrays, out)
-    return _tensors(out, (0, 1))
+def _as_laid_out(tensors: Sequence[Tensor], by_columns: Sequence[int]) -> list[Tensor]:
+    """Hooks on saved tensors may have changed their layout, and a gradient may come in any."""
+    return [laid_out(x, x.dtype, i in by_columns) for i, x in enumerate(tensors)]
+
+
+def _send(*inputs: Tensor) -> tuple[Tensor, ...]:
+    gain, v, _, user_scale = inputs
+    samples, subcarriers, users, antennas = gain.shape
+    out = (
+        torch.empty_like(v),
+        gain.new_empty(samples, subcarriers, users, users).mT,
+        user_scale.new_empty(samples, subcarriers, antennas),
+        *map(torch.empty_like, [user_scale] * 3),
+    )
+    launch(send_forward, gain, SendInputs(*addresses(inputs)), SendOutputs(*addresses(out)))
+    return out
 
 
 class _Send(torch.autograd.Function):
@@ -114,17 +127,20 @@ class _Send(torch.autograd.Function):
     def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
         outputs = _send(*inputs)
         ctx.save_for_backward(*inputs, outputs[1])
-        return tuple(outputs)
+        return outputs
 
     @staticmethod
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
-        saved, for_gain = ctx.saved_tensors, ctx.needs_input_grad[0]
+        saved = ctx.saved_tensors
 
         def by_kernel() -> list[Tensor | None]:
-            *arrays, streams = _arrays(saved, (1, 4))
-            given, out = SendOutputs(*_arrays(bars, (0, 1))), SendInputs(*map(np.empty_like, arrays))
-            kernels.send_backward(arrays[0], SendInputs(*arrays), streams, given, out, for_gain)
-            gain, *others = _tensors(out, (1,))
-            return [gain if for_gain else None, *others]
+            (*inputs, streams), given = (
+                _as_laid_out(saved, by_columns=(1, 4)),
+                _as_laid_out(bars, by_columns=(0, 1)),
+            )
+            found = _new_bars(inputs, ctx.needs_input_grad[0])
+            places = streams.data_ptr(), SendOutputs(*addresses(given)), SendInputs(*addresses(found))
+            launch(send_backward, inputs[0], SendInputs(*addresses(inputs)), *places)
+            return found
 
         return tuple(kernel_or_torch(by_kernel, products.send, saved[:-1], bars))

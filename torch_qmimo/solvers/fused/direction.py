@@ -4,10 +4,11 @@ import math
 
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.link import transmit, unit_columns, unit_norm
-from torch_qmimo.solvers.fused.maths import abs2, column_dots, dot, fill, invert, matmul, scale, scale_columns
+from torch_qmimo.solvers.fused.maths import column_dots, dot, fill, invert, matmul, scale, scale_columns
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
     Vector,
+    add_pairs,
     compiled,
     epsilon,
     inlined,
@@ -45,7 +46,8 @@ def woodbury(link: Link, work: Scratch) -> None:
     for k in range(users):
         work.loading[k] = LOADING * users * epsilon(zeros(work.ridge)) * work.gram[k][k].real
         work.ridge[k] += work.loading[k]
-        for i in range(0, users, width(inverse[0])):
+    for i in range(0, users, width(inverse[0])):
+        for k in range(users):
             store(inverse[k], i, load(work.gram[k], i) + work.ridge[k] * load(work.identity[k], i))
     invert(inverse, work.identity, users)
     for k in range(users):
@@ -151,8 +153,8 @@ def solve_step(link: Link, work: Scratch, old: Direction, own_blocks: bool, new:
     scale_columns(old.v, work.per_antenna[KEEP], users, antennas, new.v)
     matmul(new.v, link.gain, users, antennas, users, new.streams, False)
     woodbury(link, work)
-    for stream in range(users):
-        for k in range(0, users, width(pull[0])):
+    for k in range(0, users, width(pull[0])):
+        for stream in range(users):
             factor = own_or_foreign(work, stream, k, own_load, foreign_load) * load_twice(ridge, k)
             store(pull[stream], k, load(old.streams[stream], k) * factor - load(new.streams[stream], k))
     matmul(pull, inverse, users, users, users, shared, False)
@@ -181,8 +183,13 @@ def probe(link: Link, work: Scratch) -> None:
         store(work.leverage, n, load(work.leverage, n) * load(work.weights, n))
     for k in range(users):
         reciprocals[k] = 1 / math.sqrt(work.inverse[k][k].real)
-    for j in range(users):
-        for k in range(0, users, width(work.pull[0])):
-            store(work.pull[0], k, load(work.inverse[j], k) * (load_twice(reciprocals, k) * reciprocals[j]))
-        for k in range(0, users, width(reciprocals)):
-            store(work.overlap[j], k, abs2(work.pull[0], k) * (1 - abs2(work.identity[j], k)))
+    scale_columns(work.inverse, reciprocals, users, users, work.pull)
+    for k in range(0, users, width(reciprocals)):
+        for j in range(users):
+            low, high = (
+                load(work.pull[j], k) * reciprocals[j],
+                load(work.pull[j], k + width(work.pull[0])) * reciprocals[j],
+            )
+            store(work.overlap[j], k, add_pairs(low * low, high * high))
+    for k in range(users):
+        work.overlap[k][k] = 0

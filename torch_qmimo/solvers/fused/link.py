@@ -11,16 +11,14 @@ from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.maths import (
     abs2,
     adjoint,
-    conjugate,
+    column_dots,
     dot,
     log1p,
     matmul,
     or_one,
-    read,
     scale,
     scale_columns,
     total,
-    transpose,
 )
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
@@ -112,21 +110,9 @@ def load_link(link: Link, work: Scratch, inputs: Inputs, sample: int, quantized:
     adjoint(link.channel, link.users, link.antennas, link.gain)
 
 
-@compiled
-def load_channel(link: Link, gain: np.ndarray, index: int, with_gain: bool) -> None:
-    read(gain, index, link.channel)
-    if with_gain:
-        transpose(link.channel, link.users, link.antennas, link.gain)
-    conjugate(link.channel, link.users, link.antennas)
-
-
-@compiled
+@inlined
 def row_power(link: Link, direction: Direction) -> None:
-    for n in range(0, link.antennas, width(direction.rows)):
-        power = zeros(direction.rows)
-        for k in range(link.users):
-            power += abs2(direction.v[k], n)
-        store(direction.rows, n, power)
+    column_dots(direction.v, direction.v, link.users, link.antennas, direction.rows)
 
 
 @compiled

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.simd import (
     Matrix,
@@ -21,10 +19,8 @@ from torch_qmimo.solvers.fused.simd import (
     load,
     load_part,
     load_twice,
-    matrix_at,
     nearest,
     power_of_two,
-    prefetch,
     store,
     store_part,
     times_i,
@@ -33,11 +29,10 @@ from torch_qmimo.solvers.fused.simd import (
     zeros,
 )
 
-# `matmul` works on this many rows at once.
+# Loops take this many rows at once, which spares them most of their counting.
 ROW_BLOCK = 4
 # Matrices have a multiple of this many rows, which also makes whole tiles for `transpose`.
 ROW_PADDING = 8
-CACHE_LINE = 64
 
 
 @inlined
@@ -132,9 +127,21 @@ def scale(source: Pointer, factor: float, count: int, out: Pointer) -> None:
 @compiled
 def scale_columns(source: Matrix, factors: Pointer, rows: int, columns: int, out: Matrix) -> None:
     """Each complex column times a real factor."""
-    for row in range(rows):
-        for i in range(0, columns, width(out[0])):
-            store(out[row], i, load(source[row], i) * load_twice(factors, i))
+    for i in range(0, columns, width(out[0])):
+        factor = load_twice(factors, i)
+        for block in range(0, rows, ROW_BLOCK):
+            for row in range(ROW_BLOCK):
+                store(out[block + row], i, load(source[block + row], i) * factor)
+
+
+@compiled
+def add_scaled(
+    first: Matrix, a: float, second: Matrix, b: float, rows: int, columns: int, out: Matrix
+) -> None:
+    for i in range(0, columns, width(out[0])):
+        for block in range(0, rows, ROW_BLOCK):
+            for row in range(ROW_BLOCK):
+                store(out[block + row], i, a * load(first[block + row], i) + b * load(second[block + row], i))
 
 
 @compiled
@@ -194,16 +201,17 @@ def transpose(source: Matrix, rows: int, columns: int, out: Matrix) -> None:
 @compiled
 def adjoint(source: Matrix, rows: int, columns: int, out: Matrix) -> None:
     transpose(source, rows, columns, out)
-    conjugate(out, columns, rows)
+    conjugate(out, columns, rows, out)
 
 
-@inlined
-def conjugate(matrix: Matrix, rows: int, columns: int) -> None:
-    lanes = lane_numbers(matrix[0])
+@compiled
+def conjugate(source: Matrix, rows: int, columns: int, out: Matrix) -> None:
+    lanes = lane_numbers(out[0])
     signs = 1 - 4 * (lanes * 0.5 - nearest(lanes * 0.5 - 0.25))
-    for row in range(rows):
-        for i in range(0, columns, width(matrix[0])):
-            store(matrix[row], i, load(matrix[row], i) * signs)
+    for i in range(0, columns, width(out[0])):
+        for block in range(0, rows, ROW_BLOCK):
+            for row in range(ROW_BLOCK):
+                store(out[block + row], i, load(source[block + row], i) * signs)
 
 
 @compiled
@@ -212,54 +220,19 @@ def column_dots(first: Matrix, second: Matrix, rows: int, columns: int, out: Poi
     half = width(first[0])
     for i in range(0, columns, width(out)):
         low = high = zeros(out)
-        for row in range(rows):
-            low += load(first[row], i) * load(second[row], i)
-            high += load(first[row], i + half) * load(second[row], i + half)
+        for block in range(0, rows, ROW_BLOCK):
+            for row in range(ROW_BLOCK):
+                low += load(first[block + row], i) * load(second[block + row], i)
+                high += load(first[block + row], i + half) * load(second[block + row], i + half)
         store(out, i, add_pairs(low, high))
 
 
 @inlined
-def copy(source: Pointer, count: int, out: Pointer) -> None:
-    """Touches nothing past `count`, so either side may be an array without padding."""
-    whole = count - count % width(source)
-    for i in range(0, whole, width(source)):
-        store(out, i, load(source, i))
-    if whole < count:
-        store_part(out, whole, count, load_part(source, whole, count))
-
-
-@inlined
-def rows_of(array: np.ndarray) -> Matrix:
-    """A contiguous array's rows, with all its leading axes as one."""
-    return matrix_at(np.intp(array.ctypes.data), array.shape[-1], array)
-
-
-@inlined
-def read_row(source: np.ndarray, index: int, out: Pointer) -> None:
-    copy(rows_of(source)[index], source.shape[-1], out)
-
-
-@inlined
-def write_row(source: Pointer, out: np.ndarray, index: int) -> None:
-    copy(source, out.shape[-1], rows_of(out)[index])
-
-
-@inlined
-def fetch(source: np.ndarray, index: int) -> None:
-    """Asks the memory for matrix number `index` ahead of its use. It need not exist."""
-    entries, start = source.shape[-2] * source.shape[-1], rows_of(source)[index * source.shape[-2]]
-    for i in range(0, entries, CACHE_LINE // source.itemsize):
-        prefetch(start, i)
-
-
-@inlined
-def read(source: np.ndarray, index: int, out: Matrix) -> None:
-    """Matrix number `index` of a contiguous array."""
-    for row in range(source.shape[-2]):
-        read_row(source, index * source.shape[-2] + row, out[row])
-
-
-@inlined
-def write(source: Matrix, out: np.ndarray, index: int) -> None:
-    for row in range(out.shape[-2]):
-        write_row(source[row], out, index * out.shape[-2] + row)
+def copy(source: Matrix, rows: int, columns: int, out: Matrix) -> None:
+    """Touches nothing past `columns`, so either side may lack padding."""
+    whole = columns - columns % width(out[0])
+    for i in range(0, whole, width(out[0])):
+        for row in range(rows):
+            store(out[row], i, load(source[row], i))
+    for row in range(rows if whole < columns else 0):
+        store_part(out[row], whole, columns, load_part(source[row], whole, columns))

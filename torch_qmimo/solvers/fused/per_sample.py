@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_qmimo.solvers.fused.adjoint import differentiate
 from torch_qmimo.solvers.fused.assembly import assemble, needed_runs
 from torch_qmimo.solvers.fused.gradients import kernel_or_torch
+from torch_qmimo.solvers.fused.memory import addresses, laid_out
 from torch_qmimo.solvers.fused.program import Program, run_program
 from torch_qmimo.solvers.fused.record import (
     DOT,
@@ -49,7 +50,7 @@ def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, 
         )
         return results
 
-    inputs = [(x if (x := leaves[i]).dtype is dtype else x.to(dtype)).contiguous() for i in traced.used]
+    inputs = [laid_out(leaves[i], dtype) for i in traced.used]
     samples = leaves[-1].shape[0]
     if torch.is_grad_enabled():
         outputs = _PerSample.apply(traced, samples, definition, *inputs)
@@ -116,16 +117,16 @@ class _Traced:
         self._gradients: dict[tuple[bool, ...], Program] = {}
 
     def forward(self, samples: int, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        dtype = self.program.constants.dtype
-        outputs = [torch.from_numpy(np.empty((samples, *x.shape), dtype)) for x in self.results]
+        outputs = [inputs[0].new_empty((samples, *x.shape)) for x in self.results]
         _run(self.program, samples, [*outputs, *inputs])
         return tuple(outputs)
 
     def backward(
         self, samples: int, inputs: Sequence[Tensor], bars: Sequence[Tensor | None], wanted: Sequence[bool]
     ) -> list[Tensor | None]:
+        inputs = [x.contiguous() for x in inputs]
         found = [torch.empty_like(x) if needed else None for x, needed in zip(inputs, wanted, strict=True)]
-        ports = [*found, *(None if x is None else x.contiguous() for x in bars)]
+        ports = [*found, *(None if x is None else laid_out(x, x.dtype) for x in bars)]
         present = tuple(x is not None for x in ports)
         if present not in self._gradients:
             self._gradients[present] = self._gradient(present)
@@ -159,8 +160,9 @@ def _trace(function: Callable[..., Any], form: Any, shared_count: int, dtype: to
 
 def _run(program: Program, samples: int, ports: Sequence[Tensor | None]) -> None:
     memory = np.empty((program.registers + 1) * VECTOR_BYTES, np.uint8)
-    addresses = np.array([0 if x is None else x.data_ptr() for x in ports], np.intp)
-    run_program.run(memory, samples, program.runs, program.operands, program.constants, addresses)
+    run_program.run(
+        memory, samples, program.runs, program.operands, program.constants, np.array(addresses(ports))
+    )
 
 
 class _PerSample(torch.autograd.Function):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_qmimo.solvers.fused.kernel import kernel
-from torch_qmimo.solvers.fused.maths import exp, expm1, log, log1p, rows_of
+from torch_qmimo.solvers.fused.maths import exp, expm1, log, log1p
 from torch_qmimo.solvers.fused.record import (
     CONSTANT,
     DIVIDE,
@@ -42,6 +42,7 @@ from torch_qmimo.solvers.fused.simd import (
     matrix_at,
     maximum,
     minimum,
+    prefetch,
     select,
     sqrt,
     store,
@@ -126,6 +127,14 @@ def _compute(code: int, values: Pointer, operands: Matrix, arity: int, count: in
         _loop(code, values, operands, arity, count, out)
 
 
+@inlined
+def _fetch_next_block(tensor: Matrix, first: int, count: int) -> None:
+    """A tile's worth of it, in the order of its memory, since the hardware does not foresee a tile's rows."""
+    lanes = width(tensor[0])
+    for i in range(first, min(first + lanes, count)):
+        prefetch(tensor[lanes], i * lanes)
+
+
 @compiled
 def _load(source: Matrix, samples: int, count: int, repeat: bool, out: Matrix) -> None:
     """Lanes past the last sample repeat it, or else hold zeros."""
@@ -137,6 +146,7 @@ def _load(source: Matrix, samples: int, count: int, repeat: bool, out: Matrix) -
         return
     for i in range(0, count, lanes):
         tile = corner(out, i, 0)
+        _fetch_next_block(source, i, count)
         if samples == lanes and i + lanes <= count:
             transpose_tile(corner(source, 0, i), tile)
             continue
@@ -158,6 +168,7 @@ def _store(values: Pointer, operands: Pointer, samples: int, count: int, tile: M
         for row in range(min(lanes, count - i)):
             store(tile[row], 0, load(values, operands[i + row]))
         transpose_tile(tile, tile)
+        _fetch_next_block(out, i, count)
         for lane in range(samples):
             store_part(out[lane], i, count, load(tile[lane], 0))
 
@@ -174,11 +185,11 @@ def run_program(
     """`real` holds the constants, and `ports` the addresses of contiguous tensors."""
     lanes = VECTOR_BYTES // real.itemsize
     registers = matrix_at((np.intp(memory.ctypes.data) // VECTOR_BYTES + 1) * VECTOR_BYTES, lanes, real)
-    values = registers[0]
+    values, table = registers[0], matrix_at(np.intp(runs.ctypes.data), runs.shape[1], runs)
     for first in range(0, samples, lanes):
         at, block = np.intp(operands.ctypes.data), min(lanes, samples - first)
         for index in range(len(runs)):
-            run = rows_of(runs)[index]
+            run = table[index]
             code, out, count, arity, port = run[0], corner(registers, 0, run[1]), run[2], run[3], run[4]
             rows, at = matrix_at(at, arity, operands), at + count * arity * operands.itemsize
             if code < CONSTANT:

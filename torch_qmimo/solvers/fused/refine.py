@@ -9,9 +9,10 @@ from torch_qmimo.model.goal import FLOOR_MARGIN, ON_FLOOR
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fixed_set.allocation import POWER_STEPS, RESPONSES
 from torch_qmimo.solvers.fixed_set.refine import MISSED_SCORE_SCALE
+from torch_qmimo.solvers.fused.access import read_row, write_row
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.link import user_rates
-from torch_qmimo.solvers.fused.maths import dot, read_row, scale, total, write_row
+from torch_qmimo.solvers.fused.maths import dot, scale, total
 from torch_qmimo.solvers.fused.power import efficient_power_step, floor_score, rate_slope, water_fill
 from torch_qmimo.solvers.fused.simd import Pointer, compiled, load, maximum, store, width, zeros
 from torch_qmimo.solvers.fused.uplink import Coupling, UplinkInputs, couple, load_active, new_coupling
@@ -133,8 +134,8 @@ def refine(
     for sample in range(first, stop):
         link = load_active(whole, coupling, inputs, sample)
         link.watts[AMPLIFIER] = terms[sample, AMPLIFIER_POWER]
-        read_row(inputs.loads, sample, loads)
-        write_row(loads, out.loads, sample)
+        read_row(inputs.loads.ctypes.data, sample, link.users, loads)
+        write_row(loads, link.users, out.loads.ctypes.data, sample)
         last = out.score[sample] = -math.inf
         for step in range(limit):
             couple(link, work, loads, beams, coupling)
@@ -144,7 +145,7 @@ def refine(
             out.steps[sample] = step + 1
             if score > out.score[sample]:
                 out.score[sample] = score
-                write_row(loads, out.loads, sample)
+                write_row(loads, link.users, out.loads.ctypes.data, sample)
             if abs(score - last) <= tolerance * (MISSED_SCORE_SCALE if score < 0 else score):
                 break
             last = score

@@ -143,14 +143,14 @@ def _lower_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def matrix_at(_: Any, address: Any, stride: Any, example: Any) -> Any:
-    """A matrix at a raw address, with the element type of the array `example`."""
-    matrix = MatrixType(example.dtype)
+    """A matrix at a raw address or a pointer, with the element type of the array or pointer `example`."""
+    matrix, is_pointer = MatrixType(example.dtype), isinstance(address, types.CPointer)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data = builder.inttoptr(values[0], context.get_value_type(matrix.row))
+        data = values[0] if is_pointer else builder.inttoptr(values[0], context.get_value_type(matrix.row))
         return cgutils.make_anonymous_struct(builder, [data, values[1]])
 
-    return matrix(types.intp, types.intp, example), emit
+    return matrix(address if is_pointer else types.intp, types.intp, example), emit
 
 
 @intrinsic

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_qmimo.model.rates import LN2
+from torch_qmimo.solvers.fused.access import load_channel, read, read_row, write, write_row
 from torch_qmimo.solvers.fused.direction import noise_weights, woodbury
 from torch_qmimo.solvers.fused.kernel import kernel
-from torch_qmimo.solvers.fused.link import load_channel
 from torch_qmimo.solvers.fused.maths import (
     abs2,
     column_dots,
@@ -15,11 +15,7 @@ from torch_qmimo.solvers.fused.maths import (
     log1p,
     matmul,
     or_one,
-    read,
-    read_row,
     scale,
-    write,
-    write_row,
 )
 from torch_qmimo.solvers.fused.simd import (
     Matrix,
@@ -84,7 +80,7 @@ def load_active(whole: Link, coupling: Coupling, inputs: UplinkInputs, sample: i
                 whole.channel[k][count] = gain.conjugate()
                 whole.distortion[k][count] = coupling.distortion[count][k] = inputs.distortion[sample, k, n]
             count += 1
-    read_row(inputs.adc_distortion, sample, whole.adc_distortion)
+    read_row(inputs.adc_distortion.ctypes.data, sample, whole.users, whole.adc_distortion)
     return Link(whole.users, count, *whole[2:])
 
 
@@ -137,10 +133,10 @@ def mmse_coupling(
     whole, work = new_workspace(memory, gain, real)
     beams, coupling, loads = new_direction(memory, gain, real), new_coupling(memory, inputs), work.per_user[0]
     for sample in range(first, stop):
-        read_row(inputs.loads, sample, loads)
+        read_row(inputs.loads.ctypes.data, sample, whole.users, loads)
         couple(load_active(whole, coupling, inputs, sample), work, loads, beams, coupling)
-        write_row(coupling.signal, signal, sample)
-        write(coupling.leakage, leakage, sample)
+        write_row(coupling.signal, whole.users, signal.ctypes.data, sample)
+        write(coupling.leakage, whole.users, whole.users, leakage.ctypes.data, sample)
 
 
 @kernel("the search's antenna ranking")
@@ -155,9 +151,9 @@ def rates_of_antennas(
     weights, scales, rates = work.per_antenna[0], work.per_antenna[1], work.per_antenna[2]
     eps = epsilon(zeros(rates))
     for sample in range(first, stop):
-        load_channel(link, gain, sample, True)
-        read(inputs.distortion, sample, link.distortion)
-        read_row(inputs.loads, sample, loads)
+        load_channel(link, gain.ctypes.data, sample)
+        read(inputs.distortion.ctypes.data, sample, users, link.antennas, link.distortion)
+        read_row(inputs.loads.ctypes.data, sample, users, loads)
         noise_weights(link, loads, weights)
         for n in range(link.antennas):
             on[n] = 1.0 if inputs.active[sample, n] else 0.0
@@ -175,4 +171,4 @@ def rates_of_antennas(
             for n in range(0, link.antennas, width(rates)):
                 change = maximum(load(scales, n) * abs2(response[k], n) * share, eps - 1)
                 store(rates, n, (2 * load(on, n) - 1) * log1p(change) * (1 / LN2))
-            write_row(rates, out, sample * users + k)
+            write_row(rates, link.antennas, out.ctypes.data, sample * users + k)
