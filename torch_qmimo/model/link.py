@@ -65,13 +65,14 @@ def build_link(system: System, h: Tensor, batch: tuple[int, ...] | None = None) 
     dac_distortion = distortion_factor(dac_bits, system.spline)
     dac_gain = 1 - dac_distortion
     scale = _amplitude(system.max_power, h)[..., None] / _amplitude(system.noise_power, h)
-    normalised = h * scale[..., None, :, None]
-    power, max_power = abs2(normalised), like(system.max_power, h)
+    gain = h * (scale[..., None, :, None] * dac_gain.sqrt()[..., None, None, :])
+    distortion = abs2(gain) * (dac_distortion / dac_gain)[..., None, None, :]
+    max_power = like(system.max_power, h)
 
     error = limit = exponent = converters = None
     if system.channel_error is not None:
         error = _normalised_error(system.channel_error, scale).expand(*batch, users)
-        power = power + error[..., None, :, None]
+        distortion = distortion + error[..., None, :, None] * dac_distortion[..., None, None, :]
     if system.max_antenna_power is not None:
         limit = (like(system.max_antenna_power, h) / max_power[..., None]).expand(*batch, antennas)
     if "amplifier_exponent" in extensions_in_use(system):
@@ -87,8 +88,8 @@ def build_link(system: System, h: Tensor, batch: tuple[int, ...] | None = None) 
     )
     shape = (*batch, subcarriers, users, antennas)
     return Link(
-        gain=(normalised * dac_gain.sqrt()[..., None, None, :]).expand(shape),
-        distortion=(power * dac_distortion[..., None, None, :]).expand(shape),
+        gain=gain.expand(shape),
+        distortion=distortion.expand(shape),
         dac_gain=dac_gain.expand(*batch, antennas),
         adc_distortion=distortion_factor(adc_bits, system.spline).expand(*batch, users),
         antenna_power=antenna_watts(system, dac_bits.expand(*dac_bits.shape[:-1], antennas), batch),

@@ -59,7 +59,8 @@ def through_converters(
 ) -> Reception:
     """From the power that each user gets from its `own` and from `foreign` streams, and `row_power(u)`."""
     # Summed from its parts: the total minus the signal would cancel at high SINR.
-    foreign = foreign + matvec(link.distortion, band_mean(rows, keepdim=True))
+    dac_noise = matvec(link.distortion.flatten(-3, -2), band_mean(rows))
+    foreign = foreign + dac_noise.unflatten(-1, link.distortion.shape[-3:-1])
     if link.error is not None:
         foreign = foreign + link.error[..., None, :] * (rows * link.dac_gain[..., None, :]).sum(
             -1, keepdim=True
@@ -78,13 +79,9 @@ def single_antenna_reception(link: Link) -> Reception:
     return Reception((1 - beta) * own, beta * own + noise_coupling(link).mean(-3))
 
 
-def true_reception(link: Link, u: Tensor) -> Reception:
-    """Under everything that the link describes, real converters included."""
-    return with_real_converters(link, link.gain @ u, row_power(u), dac_correlation(link, u))
-
-
-def with_real_converters(link: Link, streams: Tensor, rows: Tensor, correlation: Tensor | None) -> Reception:
-    reception = receive(link, streams, rows, correlation)
+def true_reception(link: Link, u: Tensor, rows: Tensor | None = None) -> Reception:
+    """Under everything that the link describes, real converters included. `rows` is `row_power(u)`."""
+    reception = receive(link, link.gain @ u, row_power(u) if rows is None else rows, dac_correlation(link, u))
     colouring = adc_colouring(link, reception.signal + reception.leakage)
     return reception if colouring is None else reception._replace(leakage=reception.leakage + colouring)
 
@@ -152,7 +149,8 @@ def noise_cost(link: Link, loads: Tensor) -> Tensor:
 
     With `spread_by_adcs`, this is the transpose of `receive`.
     """
-    cost = band_mean(vecmat(loads, link.distortion), keepdim=True)
+    cost = vecmat(loads.flatten(-2), link.distortion.flatten(-3, -2))[..., None, :]
+    cost = cost if link.subcarriers == 1 else cost / link.subcarriers
     if link.error is None:
         return cost
     return cost + link.dac_gain[..., None, :] * matvec(loads, link.error)[..., None]

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# From this many entries on, a matrix product beats multiplying and summing.
+LARGE_MATRIX = 1024
+
 
 def abs2(z: Tensor) -> Tensor:
     """|z|², without the NaN gradient that `abs` has near zero."""
@@ -80,6 +83,8 @@ def vecmat(vector: Tensor, matrix: Tensor) -> Tensor:
     if vector.ndim == matrix.ndim:
         # Several vectors for each matrix go through it together, or it would be copied for each.
         return (vector.movedim(0, -2) @ matrix).movedim(-2, 0)
+    if matrix.shape[-2] * matrix.shape[-1] >= LARGE_MATRIX:
+        return (vector[..., None, :] @ matrix).squeeze(-2)
     return (vector[..., None] * matrix).sum(-2)
 
 

@@ -57,10 +57,14 @@ def run_fused(
 
 
 def fused_where_possible(link: Link, function: Callable[..., Result], shared: Any, *arguments: Any) -> Result:
-    """`function(shared, link, *arguments)`, as one traced operation if the link has kernels."""
-    if link.kernels is None:
-        return function(shared, link, *arguments)
-    return link.kernels.per_sample(function, shared, (link._replace(kernels=None), *arguments))
+    """`function(shared, link, *arguments)`, as one traced operation if the link has kernels.
+
+    A function that is too large for that runs in torch, and parts of it may ask again.
+    """
+    traced = link.kernels and link.kernels.per_sample(
+        function, shared, (link._replace(kernels=None), *arguments)
+    )
+    return function(shared, link, *arguments) if traced is None else traced
 
 
 def give_up(failure: KernelFailure, warn: bool = True) -> str:

@@ -66,6 +66,9 @@ class Problem(NamedTuple):
     link: Link
     goal: Goal
 
+    def with_kernels(self, kernels: Any) -> "Problem":
+        return Problem(self.link._replace(kernels=kernels), self.goal)
+
 
 class Design(NamedTuple):
     """What an algorithm hands back for a flat batch: `u = √α·w` and how the search went."""
@@ -121,9 +124,8 @@ def prepare(
         request.outage,
         request.least_power,
     )
-    return map_tensors(
-        lambda x: flatten(x, batch), Problem(build_link(system, h, batch)._replace(kernels=kernels), goal)
-    )
+    problem = Problem(build_link(system, h, batch), goal).with_kernels(kernels)
+    return problem if len(batch) == 1 else map_tensors(lambda x: flatten(x, batch), problem)
 
 
 def thinned(problem: Problem, count: int) -> Problem:
@@ -146,8 +148,8 @@ def conclude(problem: Problem, design: Design) -> Solution:
     if link.antenna_limit is not None:
         u = scale_power(u, 1 / budget_used(link, band_mean(row_power(u))).clamp_min(1))
     margin = 1 - BUDGET_MARGIN * torch.finfo(u.dtype).eps
-    w = (u * (margin * link.dac_gain.rsqrt())[:, None, :, None]).contiguous()
-    return _scored(problem, w, design.iterations, design.converged)
+    w = u * (margin * link.dac_gain.rsqrt())[:, None, :, None]
+    return _scored(problem, w, design.iterations, design.converged)._replace(w=w.contiguous())
 
 
 def score(system: System, h: Tensor, w: Tensor, **floors: Value | None) -> Solution:

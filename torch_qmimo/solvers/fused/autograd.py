@@ -1,6 +1,7 @@
 """The kernels of `step.py` and `sending.py` as torch operations."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,9 @@ def solve_step(
     return Step(v, imprecise), Probe(*probe) if probing else None
 
 
-def send(gain: Tensor, v: Tensor, antenna_scale: Tensor | None, user_scale: Tensor | None) -> Sent:
+def send(
+    gain: Tensor, v: Tensor, antenna_scale: Tensor | None, user_scale: Tensor | None, normalising: bool = True
+) -> Sent:
     real, shapes = gain.dtype.to_real(), ((len(gain), gain.shape[-1]), gain.shape[:-1])
     scales = (
         gain.new_ones(shape, dtype=real)
@@ -40,7 +43,7 @@ def send(gain: Tensor, v: Tensor, antenna_scale: Tensor | None, user_scale: Tens
         for x, shape in zip((antenna_scale, user_scale), shapes, strict=True)
     )
     inputs = (laid_out(gain, gain.dtype), laid_out(v, gain.dtype, by_columns=True), *scales)
-    return Sent(*(_Send.apply if torch.is_grad_enabled() else _send)(*inputs))
+    return Sent(*(_Send.apply if torch.is_grad_enabled() else _send)(normalising, *inputs))
 
 
 def _new_bars(inputs: Sequence[Tensor], for_gain: bool) -> list[Tensor | None]:
@@ -109,7 +112,7 @@ def _as_laid_out(tensors: Sequence[Tensor], by_columns: Sequence[int]) -> list[T
     return [laid_out(x, x.dtype, i in by_columns) for i, x in enumerate(tensors)]
 
 
-def _send(*inputs: Tensor) -> tuple[Tensor, ...]:
+def _send(normalising: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
     gain, v, _, user_scale = inputs
     samples, subcarriers, users, antennas = gain.shape
     out = (
@@ -118,14 +121,14 @@ def _send(*inputs: Tensor) -> tuple[Tensor, ...]:
         user_scale.new_empty(samples, subcarriers, antennas),
         *map(torch.empty_like, [user_scale] * 3),
     )
-    launch(send_forward, gain, SendInputs(*addresses(inputs)), SendOutputs(*addresses(out)))
+    launch(send_forward, gain, SendInputs(*addresses(inputs)), SendOutputs(*addresses(out)), normalising)
     return out
 
 
 class _Send(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
-        outputs = _send(*inputs)
+    def forward(ctx: Any, normalising: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
+        outputs, ctx.normalising = _send(normalising, *inputs), normalising
         ctx.save_for_backward(*inputs, outputs[1])
         return outputs
 
@@ -138,9 +141,10 @@ class _Send(torch.autograd.Function):
                 _as_laid_out(saved, by_columns=(1, 4)),
                 _as_laid_out(bars, by_columns=(0, 1)),
             )
-            found = _new_bars(inputs, ctx.needs_input_grad[0])
+            found = _new_bars(inputs, ctx.needs_input_grad[1])
             places = streams.data_ptr(), SendOutputs(*addresses(given)), SendInputs(*addresses(found))
-            launch(send_backward, inputs[0], SendInputs(*addresses(inputs)), *places)
+            launch(send_backward, inputs[0], SendInputs(*addresses(inputs)), *places, ctx.normalising)
             return found
 
-        return tuple(kernel_or_torch(by_kernel, products.send, saved[:-1], bars))
+        definition = partial(products.send, normalising=ctx.normalising)
+        return (None, *kernel_or_torch(by_kernel, definition, saved[:-1], bars))

@@ -23,16 +23,14 @@ from torch_qmimo.solvers.fused.record import (
     Record,
 )
 from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
-from torch_qmimo.solvers.fused.tracing import Symbol
-
-# Past this many registers they leave the processor's cache, and torch's large operations are as quick.
-MAX_REGISTERS = 2**17
+from torch_qmimo.solvers.fused.tracing import Symbol, TooLarge
 
 
 def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, ...]) -> Any:
     """`function(shared, *arguments)`. Tensors in `arguments` have a batch axis, and those in `shared` none.
 
     The function may look at the shape of any tensor, but computes only with real ones of one precision.
+    Returns None if the function is too large.
     """
     leaves: list[Tensor] = []
     shared_form, shared_count = _describe((shared,), leaves, 0), len(leaves)
@@ -40,7 +38,7 @@ def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, 
     dtype = leaves[shared_count].dtype.to_real()
     traced = _trace(function, form, shared_count, dtype)
     if traced is None:
-        return function(shared, *arguments)
+        return None
 
     def definition(*inputs: Tensor) -> list[Tensor]:
         results: list[Tensor] = []
@@ -48,7 +46,7 @@ def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, 
         _describe(
             (function(*_rebuild(form, (replaced.get(i, x) for i, x in enumerate(leaves)))),), results, 1
         )
-        return results
+        return [x for x, origin in zip(results, traced.origins, strict=True) if origin is None]
 
     inputs = [laid_out(leaves[i], dtype) for i in traced.used]
     samples = leaves[-1].shape[0]
@@ -56,7 +54,8 @@ def per_sample(function: Callable[..., Any], shared: Any, arguments: tuple[Any, 
         outputs = _PerSample.apply(traced, samples, definition, *inputs)
     else:
         outputs = traced.forward(samples, inputs)
-    return _rebuild(traced.result, iter(outputs))[0]
+    computed = iter(outputs)
+    return _rebuild(traced.result, (next(computed) if i is None else leaves[i] for i in traced.origins))[0]
 
 
 def _describe(tree: tuple[Any, ...], leaves: list[Any], first_axis: int) -> tuple[Any, ...]:
@@ -102,7 +101,10 @@ class _Traced:
         ]
         results: list[Symbol] = []
         self.result = _describe((function(*_rebuild(form, iter(symbols))),), results, 1)
-        self.results = [x.numbers[0] for x in results]
+        # An argument that is only handed on needs no port.
+        places = {id(x): i for i, x in enumerate(symbols)}
+        self.origins = [places.get(id(x)) for x in results]
+        self.results = [x.numbers[0] for x in results if id(x) not in places]
 
         forward = record.copy()
         for port, registers in enumerate(self.results):
@@ -154,8 +156,10 @@ class _Traced:
 
 @lru_cache(2048)
 def _trace(function: Callable[..., Any], form: Any, shared_count: int, dtype: torch.dtype) -> _Traced | None:
-    traced = _Traced(function, form, shared_count, np.dtype(f"f{dtype.itemsize}"))
-    return traced if traced.program.registers <= MAX_REGISTERS else None
+    try:
+        return _Traced(function, form, shared_count, np.dtype(f"f{dtype.itemsize}"))
+    except TooLarge:
+        return None
 
 
 def _run(program: Program, samples: int, ports: Sequence[Tensor | None]) -> None:

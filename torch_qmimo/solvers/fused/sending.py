@@ -91,7 +91,6 @@ def _scale(
 
 @inlined
 def _normaliser(link: Link, work: Scratch, inputs: SendInputs, sample: int, subcarriers: int) -> float:
-    read_row(inputs.antenna_scale, sample, link.antennas, work.weights)
     power = 0.0
     for at in range(sample * subcarriers, (sample + 1) * subcarriers):
         power += _scale(link, work, inputs, at, 1.0, work.whitened, work.whitened)
@@ -108,6 +107,7 @@ def send_forward(
     real: np.ndarray,
     inputs: SendInputs,
     out: SendOutputs,
+    normalising: bool,
 ) -> None:
     link, work = new_workspace(memory, gain, real)
     spare, users, antennas, subcarriers = (
@@ -117,7 +117,8 @@ def send_forward(
         gain.shape[1],
     )
     for sample in range(first, stop):
-        factor = _normaliser(link, work, inputs, sample, subcarriers)
+        read_row(inputs.antenna_scale, sample, antennas, work.weights)
+        factor = _normaliser(link, work, inputs, sample, subcarriers) if normalising else 1.0
         for at in range(sample * subcarriers, (sample + 1) * subcarriers):
             new = Direction(place_for(link, out.v, at, spare.v), *spare[1:])
             transpose(borrow(link, inputs.gain, at, link.channel), users, antennas, link.gain)
@@ -164,13 +165,16 @@ def send_backward(
     streams: int,
     bars: SendOutputs,
     out: SendInputs,
+    normalising: bool,
 ) -> None:
     link, work = new_workspace(memory, gain, real)
     sent, spare = new_direction(memory, gain, real).v, new_direction(memory, gain, real)
     users, antennas, subcarriers = link.users, link.antennas, gain.shape[1]
     sums, dots = work.per_antenna[0], work.per_antenna[1]
     for sample in range(first, stop):
-        factor, along = _normaliser(link, work, inputs, sample, subcarriers), zeros(sums)
+        read_row(inputs.antenna_scale, sample, antennas, work.weights)
+        factor = _normaliser(link, work, inputs, sample, subcarriers) if normalising else 1.0
+        along = zeros(sums)
         for at in range(sample * subcarriers, (sample + 1) * subcarriers):
             conjugate(borrow(link, inputs.gain, at, link.channel), users, antennas, link.channel)
             _scale(link, work, inputs, at, factor, sent, sent)
@@ -194,7 +198,7 @@ def send_backward(
                 fetch(link, out.gain, at + 1)
 
         # Normalising removes the gradient's part along the precoder, over the whole band.
-        removed = lane_sum(along) / subcarriers * factor
+        removed = lane_sum(along) / subcarriers * factor if normalising else 0.0
         fill(sums, antennas, 0.0)
         for at in range(sample * subcarriers, (sample + 1) * subcarriers):
             v, bar = borrow(link, inputs.v, at, sent), borrow(link, out.v, at, spare.v)

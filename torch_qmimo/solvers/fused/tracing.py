@@ -32,6 +32,14 @@ from torch_qmimo.solvers.fused.record import (
     side_by_side,
 )
 
+# With a larger product, or more numbers in all, registers leave the processor's cache and torch is as quick.
+MAX_TERMS = 2**17
+MAX_REGISTERS = 2**20
+
+
+class TooLarge(Exception):
+    """The function is better left to torch."""
+
 
 def _operation(code: int, swapped: bool = False) -> Callable[..., "Symbol"]:
     return lambda *values: values[0]._apply(code, *(values[::-1] if swapped else values))
@@ -39,6 +47,8 @@ def _operation(code: int, swapped: bool = False) -> Callable[..., "Symbol"]:
 
 class Symbol:
     def __init__(self, record: Record, numbers: np.ndarray) -> None:
+        if record.registers > MAX_REGISTERS:
+            raise TooLarge
         self.record, self.numbers = record, np.asarray(numbers)
 
     @classmethod
@@ -87,7 +97,10 @@ class Symbol:
         return self * self if isinstance(exponent, int) and exponent == 2 else (self.log() * exponent).exp()
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
-        pairs = side_by_side(self.numbers[..., None, :], other.mT.numbers[..., None, :, :])
+        rows, columns = self.numbers[..., None, :], other.mT.numbers[..., None, :, :]
+        if np.broadcast(rows, columns).size > MAX_TERMS:
+            raise TooLarge
+        pairs = side_by_side(rows, columns)
         return self._like(self.record.emit(DOT, pairs.reshape(*pairs.shape[:-2], -1)))
 
     def reciprocal(self) -> "Symbol":
@@ -172,8 +185,11 @@ class Symbol:
     def view(self, *shape: int) -> "Symbol":
         return self._like(self.numbers.reshape(shape))
 
-    def flatten(self, first: int) -> "Symbol":
-        return self.view(*self.shape[:first], -1)
+    def flatten(self, first: int, last: int = -1) -> "Symbol":
+        return self.view(*self.shape[:first], -1, *self.shape[last:][1:])
+
+    def unflatten(self, axis: int, sizes: Sequence[int]) -> "Symbol":
+        return self.view(*self.shape[:axis], *sizes, *self.shape[axis:][1:])
 
     def squeeze(self, axis: int) -> "Symbol":
         return self._like(self.numbers.squeeze(axis))

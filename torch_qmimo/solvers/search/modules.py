@@ -55,7 +55,8 @@ class _Search(LinkSolver):
         return run_fused(self.backend, SEARCH, solve, h) or solve()
 
     def _solve(self, problem: Problem) -> Solution:
-        return conclude(problem, search(problem, EFFORTS[self.effort])[0])
+        # One scoring does not repay a kernel in the precision of `h`.
+        return conclude(problem.with_kernels(None), search(problem, EFFORTS[self.effort])[0])
 
 
 class MaxEE(_Search):

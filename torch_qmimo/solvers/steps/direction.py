@@ -41,22 +41,19 @@ def send(
     return (link.kernels or products).send(link.gain, v, antenna_scale, user_scale)
 
 
-def arrival(link: Link, sent: Sent) -> tuple[Tensor, Reception]:
-    return band_mean(sent.rows), through_converters(link, sent.own, sent.foreign, sent.rows)
+def arrival(link: Link, sent: Sent) -> Direction:
+    reception = through_converters(link, sent.own, sent.foreign, sent.rows)
+    return Direction(sent.v, sent.streams, band_mean(sent.rows), sent.columns, reception)
 
 
-def transmit(
-    link: Link, v: Tensor, antenna_scale: Tensor | None = None, user_scale: Tensor | None = None
-) -> Direction:
-    """What sending `v` at unit norm gives, under the AQNM, after scaling its rows and columns."""
-    sent = send(link, v, antenna_scale, user_scale)
-    radiated, reception = arrival(link, sent)
-    return Direction(sent.v, sent.streams, radiated, sent.columns, reception)
+def transmit(link: Link, v: Tensor) -> Direction:
+    """What sending `v` at unit norm gives, under the AQNM."""
+    return arrival(link, send(link, v))
 
 
 def regularised_start(
     link: Link, loads: Tensor, active: Tensor | None = None, powers: Tensor | None = None
-) -> tuple[Direction, Probe]:
+) -> tuple[Sent, Probe]:
     """The MMSE beams for `loads [B, S, K]`, with equal powers or `powers [B, S or 1, K]`."""
     weights = noise_weights(link, loads)
     zeros, ones = torch.zeros_like(weights), torch.ones_like(loads)
@@ -68,7 +65,7 @@ def regularised_start(
     (v, _), probe = (link.kernels or products).solve_step(link.gain, nothing, identity, terms, False, True)
     assert probe is not None
     scale = inverse_root(probe.columns)
-    return transmit(link, v, None, scale if powers is None else scale * root(powers)), probe
+    return send(link, v, None, scale if powers is None else scale * root(powers)), probe
 
 
 def antenna_penalty(

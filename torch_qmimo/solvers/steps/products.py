@@ -75,11 +75,14 @@ def solve_step(
     return step, Probe(powers.sum(-1), powers.sum(-2), leverage, overlap)
 
 
-def send(gain: Tensor, v: Tensor, antenna_scale: Tensor | None, user_scale: Tensor | None) -> Sent:
+def send(
+    gain: Tensor, v: Tensor, antenna_scale: Tensor | None, user_scale: Tensor | None, normalising: bool = True
+) -> Sent:
     """Scales the rows by `[B, N]` and the columns by `[B, S, K]`, normalises, and passes the channel."""
     if antenna_scale is not None:
         v = v * antenna_scale[:, None, :, None]
-    v = unit_norm(v if user_scale is None else v * user_scale[:, :, None])
+    v = v if user_scale is None else v * user_scale[:, :, None]
+    v = unit_norm(v) if normalising else v
     streams, powers = gain @ v, abs2(v)
     received = abs2(streams)
     return Sent(

@@ -71,7 +71,7 @@ def _second_opinion(problem: Problem, old: Solution) -> Solution:
             state = downlink_step(wide, state, 0.0)
         assert state.downlink is not None
         u = u + (state.downlink.u - state.downlink.u.detach())
-    new = conclude(problem, Design(u, old.iterations + steps, ended))
+    new = conclude(problem.with_kernels(None), Design(u, old.iterations + steps, ended))
     new_value, old_value = (problem.goal.value(x.rates) / or_one(x.power) for x in (new, old))
     best = choose(~old.feasible | (new.feasible & (new_value > old_value)), new, old)
     return best._replace(iterations=new.iterations, converged=ended)
@@ -88,9 +88,7 @@ class _Search(torch.autograd.Function):
 
         def searched(problem: Problem, _: Any) -> tuple[Tensor, ...]:
             def run(kernels: Any) -> tuple[Design, Tensor]:
-                return search(
-                    Problem(problem.link._replace(kernels=kernels), problem.goal), EFFORTS["balanced"]
-                )
+                return search(problem.with_kernels(kernels), EFFORTS["balanced"])
 
             design, loads = run_fused(
                 "auto" if link.kernels else "torch", SEARCH, run, problem.link.gain

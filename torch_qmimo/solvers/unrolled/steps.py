@@ -90,37 +90,60 @@ def emphasis_of(goal: Goal, multipliers: Tensor | None) -> Tensor | None:
     return torch.expm1(multipliers) + (1 if goal.weights is None else goal.weights)
 
 
+class _Unsettled(NamedTuple):
+    """A layer but for its step in τ. That is traced with the next layer's plan, to read the link once."""
+
+    sent: Sent
+    tau: Tensor
+    tau_step: Tensor
+    rho: Tensor | None  # with it, antennas are counted smoothly
+    margin: Tensor  # and the rest as in `State`
+    insight: Insight
+    multipliers: Tensor | None
+    antenna_gain: Tensor | None
+    user_gain: Tensor | None
+
+
 def start(problem: Problem) -> State:
     """Regularised zero forcing at a moderate power."""
     link, goal = problem
     margin = torch.ones_like(link.dac_gain)
     tau = (START_SHARE * circuit_power(link, margin) / link.amplifier_power).clamp(MIN_TAU, 1)
-    direction, probe = regularised_start(link, equal_loads(link, tau))
+    sent, probe = regularised_start(link, equal_loads(link, tau))
     multipliers = None if goal.user_rate is None else torch.zeros_like(goal.user_rate)
-    tau, power, insight = fused_where_possible(link, _begin, None, goal, direction, probe, tau)
-    ones = torch.ones_like(direction.columns)
-    return State(direction, tau, power, margin, insight, multipliers, margin, ones)
+    begun = fused_where_possible(link, _begin, None, goal, sent, probe, tau, margin)
+    return State(*begun, multipliers, margin, torch.ones_like(sent.columns))
 
 
 def _begin(
-    _: None, link: Link, goal: Goal, direction: Direction, probe: Probe, tau: Tensor
-) -> tuple[Tensor, PowerCurve, Insight]:
-    power = power_curve(link, torch.ones_like(direction.radiated), direction.radiated)
-    return (
-        _next_tau(goal, direction.reception, tau, power, None, None),
-        power,
+    _: None, link: Link, goal: Goal, sent: Sent, probe: Probe, tau: Tensor, margin: Tensor
+) -> tuple[Direction, Tensor, PowerCurve, Tensor, Insight]:
+    direction = arrival(link, sent)
+    power, insight = (
+        power_curve(link, margin, direction.radiated),
         read_probe(probe, direction, tau, None).insight,
+    )
+    return (
+        direction,
+        _next_tau(None, link, goal, direction.reception, tau, power, None, None),
+        power,
+        margin,
+        insight,
     )
 
 
 class _Plan(NamedTuple):
-    """What a layer decides before its direction step."""
+    """What a layer decides before its direction step, for use after it."""
 
-    knobs: Knobs
+    rho: Tensor
+    threshold: Tensor
+    tau_step: Tensor
+    antenna_boost: Tensor
+    user_boost: Tensor
+    floor_boost: Tensor
     antenna_bias: Tensor
     user_bias: Tensor
     mu: Tensor  # the natural price of a watt
-    cost: Tensor  # of a unit of power on each antenna
     multipliers: Tensor | None
     deficit: Tensor | None
 
@@ -136,59 +159,87 @@ class _Reaction(NamedTuple):
 
 
 def advance(
-    weights: LayerWeights, layer: int, num_layers: int, steady: bool, problem: Problem, state: State
-) -> State:
+    weights: LayerWeights,
+    layer: int,
+    num_layers: int,
+    steady: bool,
+    problem: Problem,
+    before: State | _Unsettled,
+) -> _Unsettled:
     """One Q-GPI-EEM iteration: μ, one direction step, one step in τ."""
     link, goal = problem
     gate, last = gate_layer(num_layers), layer == num_layers - 1
-    terms, plan = fused_where_possible(link, _plan, weights.sample, goal, state, layer <= gate)
-    v, probe = direction_step(link, state.direction, terms, layer <= gate or not last)
+    old, tau, plan, terms, cost = fused_where_possible(
+        link, _prepare, weights.sample, goal, before, layer <= gate
+    )
+    v, probe = direction_step(link, old, terms, layer <= gate or not last)
     reaction = _Reaction()
     if probe is not None:
         maps = (weights.antenna if layer <= gate else None, None if last else weights.user)
-        reaction = fused_where_possible(link, _react, maps, goal, state.direction, state.tau, plan, probe)
+        reaction = fused_where_possible(link, _react, maps, goal, old, tau, plan, cost, probe)
     scaled = (v, reaction.antenna_scale, reaction.user_scale)
-    sent, margin = send(link, *(Steadied.apply(*scaled) if steady and not last else scaled)), state.margin
+    sent, margin = send(link, *(Steadied.apply(*scaled) if steady and not last else scaled)), before.margin
     if layer == gate:
         assert reaction.antenna_gain is not None
-        margin = _gate_margin(band_mean(sent.rows), plan.knobs.threshold, reaction.antenna_gain)
+        margin = _gate_margin(band_mean(sent.rows), plan.threshold, reaction.antenna_gain)
         sent = send(link, sent.v, (margin > 0).to(margin.dtype))
-    arguments = (
-        goal,
-        sent,
-        state.tau,
-        plan.knobs.rho if layer < gate else None,
-        margin,
-        plan.multipliers,
-        plan.knobs.tau_step,
-    )
-    radiated, reception, tau, power = fused_where_possible(link, _step_in_tau, None, *arguments)
-    direction = Direction(sent.v, sent.streams, radiated, sent.columns, reception)
-    insight = reaction.insight or state.insight
-    return State(
-        direction, tau, power, margin, insight, plan.multipliers, reaction.antenna_gain, reaction.user_gain
-    )
+    rho, insight = plan.rho if layer < gate else None, reaction.insight or before.insight
+    gains = (reaction.antenna_gain, reaction.user_gain)
+    return _Unsettled(sent, tau, plan.tau_step, rho, margin, insight, plan.multipliers, *gains)
 
 
-def _plan(weights: SampleMaps, link: Link, goal: Goal, state: State, selecting: bool) -> tuple[Terms, _Plan]:
+def _settled(_: None, link: Link, goal: Goal, layer: State | _Unsettled) -> State:
+    if isinstance(layer, State):
+        return layer
+    direction = arrival(link, layer.sent)
+    count = layer.margin > 0 if layer.rho is None else smooth_count(link, direction.radiated, layer.rho)
+    power = power_curve(link, count, direction.radiated)
+    arguments = (goal, direction.reception, layer.tau, power, layer.multipliers, layer.tau_step)
+    carried = (layer.margin, layer.insight, layer.multipliers, layer.antenna_gain, layer.user_gain)
+    return State(direction, fused_where_possible(link, _next_tau, None, *arguments), power, *carried)
+
+
+def _prepare(
+    weights: SampleMaps, link: Link, goal: Goal, before: State | _Unsettled, selecting: bool
+) -> tuple[Direction, Tensor, _Plan, Terms, Tensor]:
+    """All up to the direction step. The last result is the cost of a unit of power on each antenna."""
+    state = _settled(None, link, goal, before)
+    plan, tau_gain, *pulls = fused_where_possible(link, _plan, weights, goal, state, selecting)
+    terms, cost = kkt_terms(link, state.direction.reception, state.tau * tau_gain, *pulls)
+    return state.direction, state.tau, plan, terms, cost * tau_gain[:, None, None]
+
+
+def _plan(
+    weights: SampleMaps, link: Link, goal: Goal, state: State, selecting: bool
+) -> tuple[_Plan, Tensor, Tensor, Tensor, Tensor | None]:
+    """Also the step's gain on τ, and its penalty, damping and users' weights."""
     old, tau, power, margin, insight, multipliers, antenna_gain, user_gain = state
     features, scales = sample_features(
         link, old, tau, power, goal.sum_rate, insight, goal.weights, emphasis_of(goal, multipliers)
     )
     knobs, antenna_bias, user_bias = choose_knobs(weights, features)
-    knobs, deficit = knobs._replace(rho=knobs.rho * scales.rho, mu=knobs.mu * scales.mu), None
+    rho, deficit = knobs.rho * scales.rho, None
     if multipliers is not None:
         multipliers, deficit = _chase_floors(goal, old, tau, multipliers, knobs)
     if (emphasis := emphasis_of(goal, multipliers)) is not None:
         user_gain = emphasis[:, None] if user_gain is None else emphasis[:, None] * user_gain
     if selecting:
-        penalty = antenna_penalty(link, old.radiated, knobs.mu, knobs.rho, antenna_gain)
+        penalty = antenna_penalty(link, old.radiated, knobs.mu * scales.mu, rho, antenna_gain)
     else:
         penalty = torch.zeros_like(margin).masked_fill(margin <= 0, torch.inf)
-    terms, cost = kkt_terms(link, old.reception, tau * knobs.tau_gain, penalty, knobs.damping, user_gain)
-    return terms, _Plan(
-        knobs, antenna_bias, user_bias, scales.mu, cost * knobs.tau_gain[:, None, None], multipliers, deficit
+    boosts = (knobs.antenna_boost, knobs.user_boost, knobs.floor_boost)
+    plan = _Plan(
+        rho,
+        knobs.threshold,
+        knobs.tau_step,
+        *boosts,
+        antenna_bias,
+        user_bias,
+        scales.mu,
+        multipliers,
+        deficit,
     )
+    return plan, knobs.tau_gain, penalty, knobs.damping, user_gain
 
 
 def _react(
@@ -198,24 +249,25 @@ def _react(
     old: Direction,
     tau: Tensor,
     plan: _Plan,
+    cost: Tensor,
     probe: Probe,
 ) -> _Reaction:
     """Carries further the step's shift of power among antennas and among users."""
-    (antenna_maps, user_maps), knobs, emphasis = maps, plan.knobs, emphasis_of(goal, plan.multipliers)
+    (antenna_maps, user_maps), emphasis = maps, emphasis_of(goal, plan.multipliers)
     shift, antenna_gain = read_probe(probe, old, tau, emphasis), None
-    antenna_lift = knobs.antenna_boost[:, None] * growth(shift.rows, old.radiated)
+    antenna_lift = plan.antenna_boost[:, None] * growth(shift.rows, old.radiated)
     if antenna_maps is not None:
         lift, offset = adjust(
-            antenna_maps, plan.antenna_bias, antenna_features(link, shift, old, plan.cost, tau, plan.mu)
+            antenna_maps, plan.antenna_bias, antenna_features(link, shift, old, cost, tau, plan.mu)
         )
         antenna_lift, antenna_gain = antenna_lift + lift, offset.exp()
     if user_maps is None:
         return _Reaction(antenna_gain=antenna_gain, insight=shift.insight)
     users = user_features(shift, old, tau, emphasis, plan.deficit, plan.multipliers)
     lift, offset = adjust(user_maps, plan.user_bias, users)
-    lift = lift + knobs.user_boost[:, None, None] * users.growth
+    lift = lift + plan.user_boost[:, None, None] * users.growth
     if plan.deficit is not None and plan.multipliers is not None:
-        lift = lift + (knobs.floor_boost[:, None] * plan.deficit.where(plan.multipliers > 0, 0))[:, None]
+        lift = lift + (plan.floor_boost[:, None] * plan.deficit.where(plan.multipliers > 0, 0))[:, None]
     return _Reaction(antenna_lift.exp(), lift.exp(), antenna_gain, offset.exp(), shift.insight)
 
 
@@ -226,24 +278,9 @@ def _gate_margin(radiated: Tensor, threshold: Tensor, antenna_gain: Tensor) -> T
     return margin + (SURE_MARGIN - margin.amax(-1, keepdim=True)).clamp_min(0)
 
 
-def _step_in_tau(
-    _: None,
-    link: Link,
-    goal: Goal,
-    sent: Sent,
-    tau: Tensor,
-    rho: Tensor | None,
-    margin: Tensor,
-    multipliers: Tensor | None,
-    step_size: Tensor,
-) -> tuple[Tensor, Reception, Tensor, PowerCurve]:
-    """With `rho`, antennas are counted smoothly."""
-    radiated, reception = arrival(link, sent)
-    power = power_curve(link, margin > 0 if rho is None else smooth_count(link, radiated, rho), radiated)
-    return radiated, reception, _next_tau(goal, reception, tau, power, multipliers, step_size), power
-
-
 def _next_tau(
+    _: None,
+    __: Link,
     goal: Goal,
     reception: Reception,
     tau: Tensor,
@@ -292,9 +329,10 @@ def spread_over_band(problem: Problem, state: State) -> State:
     loads = band_mean(
         dual_loads(old.reception, state.tau, emphasis_of(problem.goal, state.multipliers)), keepdim=True
     )
-    direction, _ = regularised_start(
+    sent, _ = regularised_start(
         link, loads.expand(link.gain.shape[:-1]), on, band_mean(old.columns, keepdim=True)
     )
+    direction = arrival(link, sent)
     return state._replace(
         direction=direction, power=power_curve(link, on, direction.radiated), user_gain=None
     )
@@ -306,12 +344,20 @@ def run_layers(layers: list[LayerWeights], problem: Problem, mode: Mode) -> Stat
             goal=problem.goal._replace(weights=problem.goal.weights.clamp_min(MIN_WEIGHT))
         )
     seen = thinned(problem, GATE_SUBCARRIERS)
-    state = start(seen)
+    state: State | _Unsettled = start(seen)
     for layer, weights in enumerate(layers):
         arguments = (weights, layer, len(layers), mode.steady, seen, state)
         state = (
             checkpoint(advance, *arguments, use_reentrant=False) if mode.recompute else advance(*arguments)
         )
         if layer == gate_layer(len(layers)) and seen is not problem:
-            seen, state = problem, spread_over_band(problem, state)
-    return state
+            seen, state = problem, spread_over_band(problem, _settle(seen, state))
+    return _settle(seen, state)
+
+
+def _settle(problem: Problem, layer: State | _Unsettled) -> State:
+    return (
+        layer
+        if isinstance(layer, State)
+        else fused_where_possible(problem.link, _settled, None, problem.goal, layer)
+    )
