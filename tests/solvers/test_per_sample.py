@@ -47,6 +47,36 @@ def test_values_and_gradients_are_those_of_torch(samples, dtype):
     torch.testing.assert_close(*found, rtol=3e3 * torch.finfo(dtype).eps, atol=1e2 * torch.finfo(dtype).eps)
 
 
+def over_a_band(weight, x, y):
+    """`x` has a band, and `y` has none."""
+    level = (x * y[:, None]).mean(1, keepdim=True)
+    hidden = torch.log1p((x - level) ** 2) @ weight
+    return hidden * y.sum(-1)[:, None, None], level, hidden.sum((-2, -1)) / x.shape[1], y, level.expand_as(x)
+
+
+@pytest.mark.parametrize("subcarriers", [5, 16, 67])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_lanes_along_the_band_give_the_values_and_gradients_of_torch(subcarriers, dtype):
+    generator = torch.Generator().manual_seed(0)
+    shapes = (5, 5), (2, subcarriers, 5), (2, 5)
+    given = [torch.randn(shape, dtype=dtype, generator=generator).requires_grad_() for shape in shapes]
+    found = [
+        (*out, *torch.autograd.grad(sum(x.sin().sum() for x in out), given))
+        for out in (per_sample(over_a_band, given[0], tuple(given[1:]), subcarriers), over_a_band(*given))
+    ]
+    for fused, eager in zip(*found, strict=True):
+        assert (fused - eager).abs().max() <= 200 * torch.finfo(dtype).eps * eager.abs().max()
+
+
+def test_lanes_along_the_band_refuse_anything_but_a_mean_over_it():
+    with pytest.raises(TypeError, match="only take means over the band"):
+        per_sample(lambda _, x: x.amax(1), None, (torch.ones(1, 20, 2),), 20)
+
+
+def test_a_function_that_is_too_large_is_left_to_torch():
+    assert per_sample(lambda weight, x: x @ weight, torch.ones(400, 400), (torch.ones(1, 400),)) is None
+
+
 def test_a_branch_on_a_value_is_refused():
     with pytest.raises(TypeError, match="cannot branch on a value"):
         per_sample(lambda _, x: x if x.sum(-1) > 0 else -x, None, (torch.ones(2, 3),))
@@ -55,6 +85,7 @@ def test_a_branch_on_a_value_is_refused():
 GOALS = {
     "sum floor": ({}, {"min_sum_rate": 3.0}),
     "band and error": ({"subcarriers": 3, "channel_error_db": 15}, {"user_weights": [1.0, 0.5]}),
+    "wide band": ({"subcarriers": 21}, {"min_sum_rate": 3.0}),
     "site": ({"max_antenna_power": 0.05, "power_model": {"amplifier_exponent": 0.7}}, {"min_user_rate": 0.5}),
 }
 

@@ -1,5 +1,7 @@
 """The kernels that stand in for the costliest products, against their definitions."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -19,7 +21,7 @@ def inputs(name, subcarriers, users, antennas, dtype=torch.complex128):
         return 0.2 + torch.rand(2, *shape, dtype=dtype.to_real(), generator=generator)
 
     found = [normal(users, antennas), normal(antennas, users)]
-    if name == "send":
+    if name in ("send", "score"):
         found += [positive(antennas), positive(subcarriers, users)]
     else:
         found += [normal(users, users), positive(1, antennas), positive(subcarriers, antennas)]
@@ -34,14 +36,14 @@ def operation(library, name):
         )
         return (step.v, *(probe or ()))
 
-    return library.send if name == "send" else step
+    return {"send": library.send, "score": partial(library.send, normalising=False)}.get(name, step)
 
 
-NAMES = pytest.mark.parametrize("name", ["step", "bare step", "start", "send"])
+NAMES = pytest.mark.parametrize("name", ["step", "bare step", "start", "send", "score"])
 
 
 @NAMES
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 8, 32), (3, 5, 19), (2, 17, 3)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 8, 32), (2, 16, 16), (3, 5, 19), (2, 17, 3)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex128, 1e-11), (torch.complex64, 2e-4)])
 def test_values_and_gradients_match_the_definition(name, shape, dtype, tolerance):
     found = []

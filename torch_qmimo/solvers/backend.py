@@ -56,14 +56,17 @@ def run_fused(
     return None
 
 
-def fused_where_possible(link: Link, function: Callable[..., Result], shared: Any, *arguments: Any) -> Result:
+def fused_where_possible(
+    link: Link, function: Callable[..., Result], shared: Any, *arguments: Any, over_band: bool = True
+) -> Result:
     """`function(shared, link, *arguments)`, as one traced operation if the link has kernels.
 
-    A function that is too large for that runs in torch, and parts of it may ask again.
+    With `over_band`, tensors of three axes or more have the band second, and it takes only means over that.
     """
-    traced = link.kernels and link.kernels.per_sample(
-        function, shared, (link._replace(kernels=None), *arguments)
-    )
+    traced = None
+    if link.kernels is not None:
+        plain, subcarriers = link._replace(kernels=None), link.subcarriers if over_band else 1
+        traced = link.kernels.per_sample(function, shared, (plain, *arguments), subcarriers)
     return function(shared, link, *arguments) if traced is None else traced
 
 

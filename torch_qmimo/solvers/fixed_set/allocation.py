@@ -97,7 +97,7 @@ def allocate(link: Link, coupling: Coupling, start: Allocation, power: PowerCurv
         weights is width,
     )
     if goal.user_rate is None:
-        result = fused_where_possible(link, _spend, None, surplus, start, goal.sum_rate)
+        result = fused_where_possible(link, _spend, None, surplus, start, goal.sum_rate, over_band=False)
         return result._replace(loads=keep_alive(result.loads))
 
     sinr = sinr_for(user_floors if width is None else user_floors / width)
@@ -122,7 +122,9 @@ def allocate(link: Link, coupling: Coupling, start: Allocation, power: PowerCurv
         power=PowerCurve(power.watts(1 - room), power.amplifier * room),
     )
     shares = (matvec(constraint, loads) - need).clamp_min(0) / unit
-    result = fused_where_possible(link, _spend, None, surplus, start._replace(loads=shares), goal.sum_rate)
+    result = fused_where_possible(
+        link, _spend, None, surplus, start._replace(loads=shares), goal.sum_rate, over_band=False
+    )
     result = result._replace(loads=keep_alive(least + matvec(spread, result.loads)))
     return redo_where(~reachable, lambda part, _: _balance(*part), (coupling, start, goal.user_rate), result)
 

@@ -9,11 +9,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from torch_qmimo.solvers.fused.record import (
+    ACROSS_LANES,
     CONSTANT,
     DIVIDE,
     DOT,
     EXP,
     EXPM1,
+    FIRST_LANES,
     GREATER,
     LOG,
     LOG1P,
@@ -40,7 +42,7 @@ def differentiate(record: Record, seeds: Iterable[tuple[np.ndarray, np.ndarray]]
         rows = side_by_side(*term).reshape(-1, 3)
         sources = record.sources(rows[:, 0])
         for source in sources:
-            if record.runs[source].code not in (CONSTANT, GREATER):
+            if record.runs[source].code not in (CONSTANT, FIRST_LANES, GREATER):
                 waiting[source].append(
                     rows if len(sources) == 1 else rows[record.owners(rows[:, 0]) == source]
                 )
@@ -56,7 +58,10 @@ def differentiate(record: Record, seeds: Iterable[tuple[np.ndarray, np.ndarray]]
         if not run.sources:
             found[index] = pairs
             continue
-        bar = record.total(pairs[:, ::2]) if (pairs[:, 1::2] == record.one).all() else record.emit(DOT, pairs)
+        if (pairs[:, 1::2] != record.one).any():
+            bar = record.emit(DOT, pairs)
+        else:
+            bar = pairs[:, 0] if pairs.shape[1] == 2 else record.emit(SUM, pairs[:, ::2])
         for term in _terms(record, run, bar):
             share_out(term)
     return found
@@ -93,6 +98,8 @@ def _terms(record: Record, run: Run, bar: np.ndarray) -> Iterator[Term]:
             condition, chosen, otherwise = apply(GREATER, *((y, x) if code == MAXIMUM else (x, y))), y, x
         yield chosen, apply(SELECT, condition, bar, zero), one
         yield otherwise, apply(SELECT, condition, zero, bar), one
+    elif code == ACROSS_LANES:
+        yield x, apply(ACROSS_LANES, bar), one
     elif code == ROOT:
         yield x, apply(DIVIDE, bar, result), record.constant(0.5)
     elif code in (EXP, EXPM1):

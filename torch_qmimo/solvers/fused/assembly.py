@@ -8,6 +8,7 @@ from torch_qmimo.solvers.fused.program import MIN_TILE, Program
 from torch_qmimo.solvers.fused.record import (
     CONSTANT,
     DOT_OVER_BATCH,
+    FIRST_LANES,
     LOAD,
     LOAD_GRADIENT,
     LOAD_SHARED,
@@ -15,10 +16,9 @@ from torch_qmimo.solvers.fused.record import (
     Record,
     Run,
 )
-from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
 
 # These keep their registers from one block of samples to the next.
-LASTING = (CONSTANT, LOAD_SHARED, DOT_OVER_BATCH)
+LASTING = (CONSTANT, FIRST_LANES, LOAD_SHARED, DOT_OVER_BATCH)
 
 
 def needed_runs(runs: list[Run]) -> list[int]:
@@ -34,18 +34,25 @@ def needed_runs(runs: list[Run]) -> list[int]:
     return sorted(places, key=places.__getitem__)
 
 
-def assemble(record: Record, dtype: np.dtype) -> Program:
-    runs, lanes = record.runs, VECTOR_BYTES // dtype.itemsize
+def assemble(record: Record, tensors: list[int]) -> Program:
+    """`tensors` are the ports' tensors, in the order in which the program will be given them."""
+    runs, lanes = record.runs, record.lanes
     order = needed_runs(runs)
     starts, size = _place(runs, order, lanes)
     shifts = np.zeros(len(runs), np.intp)
     shifts[order] = [starts[index] - runs[index].first for index in order]
     operands = np.concatenate([runs[index].operands.ravel() for index in order])
-    rows = [(runs[i].code, lanes * starts[i], *runs[i].operands.shape, runs[i].port) for i in order]
+
+    def row(index: int) -> tuple[int, ...]:
+        code, _, operands, _, (tensor, *rows) = runs[index]
+        tensor = tensors.index(tensor) if code >= LOAD_SHARED else tensor
+        return code, lanes * starts[index], *operands.shape, tensor, *rows
+
     return Program(
-        np.array(rows),
+        np.array([row(index) for index in order]),
         (lanes * (operands + shifts[record.owners(operands)])).astype(np.uint32),
-        np.array(list(record.constants), dtype),
+        np.array(list(record.constants), record.dtype),
+        record.samples_at_once,
         size,
     )
 

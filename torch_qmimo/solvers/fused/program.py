@@ -1,4 +1,4 @@
-"""Runs an assembled record, with one sample in each SIMD lane."""
+"""Runs an assembled record, a few samples at a time."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,14 @@ import numpy as np
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.maths import exp, expm1, log, log1p
 from torch_qmimo.solvers.fused.record import (
+    ACROSS_LANES,
     CONSTANT,
     DIVIDE,
     DOT,
     DOT_OVER_BATCH,
     EXP,
     EXPM1,
+    FIRST_LANES,
     GREATER,
     LOAD,
     LOAD_GRADIENT,
@@ -36,6 +38,7 @@ from torch_qmimo.solvers.fused.simd import (
     corner,
     epsilon,
     inlined,
+    lane_numbers,
     lane_sum,
     load,
     load_part,
@@ -59,9 +62,10 @@ MIN_TILE = 4
 class Program(NamedTuple):
     """Registers are given as offsets into one array of vectors."""
 
-    runs: np.ndarray  # rows of the code, the first result, the count of results, the arity and the port
+    runs: np.ndarray  # rows of the code, the first result, the count of results, the arity and the `Port`
     operands: np.ndarray  # of all runs in turn
     constants: np.ndarray  # in the precision to compute in
+    samples_at_once: int
     registers: int
 
 
@@ -88,6 +92,8 @@ def _result(code: int, values: Pointer, operands: Pointer, arity: int) -> Vector
     if arity == 1:
         if code == ROOT:
             return sqrt(x)
+        if code == ACROSS_LANES:
+            return zeros(values) + lane_sum(x)
         if code in (LOG, LOG1P):
             return log(x) if code == LOG else log1p(x)
         return _exponential(code, x) if code in (EXP, EXPM1) else x
@@ -136,41 +142,59 @@ def _fetch_next_block(tensor: Matrix, first: int, count: int) -> None:
 
 
 @compiled
-def _load(source: Matrix, samples: int, count: int, repeat: bool, out: Matrix) -> None:
-    """Lanes past the last sample repeat it, or else hold zeros."""
+def _load(source: Matrix, rows: int, count: int, repeat: bool, out: Matrix) -> None:
+    """Lanes past the last row repeat it, or else hold zeros."""
     lanes = width(out[0])
     if count < MIN_TILE:
         for i in range(count):
             for lane in range(lanes):
-                out[i][lane] = source[min(lane, samples - 1)][i] if repeat or lane < samples else 0
+                out[i][lane] = source[min(lane, rows - 1)][i] if repeat or lane < rows else 0
         return
     for i in range(0, count, lanes):
         tile = corner(out, i, 0)
         _fetch_next_block(source, i, count)
-        if samples == lanes and i + lanes <= count:
+        if rows == lanes and i + lanes <= count:
             transpose_tile(corner(source, 0, i), tile)
             continue
         for lane in range(lanes):
-            stop = count if repeat or lane < samples else 0
-            store(tile[lane], 0, load_part(source[min(lane, samples - 1)], i, stop))
+            stop = count if repeat or lane < rows else 0
+            store(tile[lane], 0, load_part(source[min(lane, rows - 1)], i, stop))
         transpose_tile(tile, tile)
 
 
 @compiled
-def _store(values: Pointer, operands: Pointer, samples: int, count: int, tile: Matrix, out: Matrix) -> None:
+def _store(values: Pointer, operands: Pointer, rows: int, count: int, tile: Matrix, out: Matrix) -> None:
     lanes = width(values)
     if count < MIN_TILE:
         for i in range(count):
-            for lane in range(samples):
+            for lane in range(rows):
                 out[lane][i] = values[np.intp(operands[i]) + lane]
         return
     for i in range(0, count, lanes):
-        for row in range(min(lanes, count - i)):
-            store(tile[row], 0, load(values, operands[i + row]))
+        for j in range(min(lanes, count - i)):
+            store(tile[j], 0, load(values, operands[i + j]))
         transpose_tile(tile, tile)
         _fetch_next_block(out, i, count)
-        for lane in range(samples):
+        for lane in range(rows):
             store_part(out[lane], i, count, load(tile[lane], 0))
+
+
+@inlined
+def _fill(code: int, source: Pointer, count: int, rows: int, out: Matrix) -> None:
+    if code == FIRST_LANES:
+        store(out[0], 0, rows > lane_numbers(source))
+    else:
+        for i in range(count):
+            store(out[i], 0, zeros(source) + source[i])
+
+
+@inlined
+def _add_over_batch(
+    values: Pointer, operands: Matrix, arity: int, count: int, begun: bool, out: Matrix
+) -> None:
+    for i in range(count):
+        total = _result(np.intp(DOT), values, operands[i], arity)
+        store(out[i], 0, total + load(out[i], 0) if begun else total)
 
 
 @kernel("small operations")
@@ -179,33 +203,36 @@ def run_program(
     samples: int,
     runs: np.ndarray,
     operands: np.ndarray,
-    real: np.ndarray,
-    ports: np.ndarray,
+    constants: np.ndarray,
+    samples_at_once: int,
+    addresses: np.ndarray,
 ) -> None:
-    """`real` holds the constants, and `ports` the addresses of contiguous tensors."""
-    lanes = VECTOR_BYTES // real.itemsize
-    registers = matrix_at((np.intp(memory.ctypes.data) // VECTOR_BYTES + 1) * VECTOR_BYTES, lanes, real)
-    values, table = registers[0], matrix_at(np.intp(runs.ctypes.data), runs.shape[1], runs)
-    for first in range(0, samples, lanes):
-        at, block = np.intp(operands.ctypes.data), min(lanes, samples - first)
+    """`addresses` are those of the ports' tensors, which are contiguous."""
+    start = (np.intp(memory.ctypes.data) // VECTOR_BYTES + 1) * VECTOR_BYTES
+    registers = matrix_at(start, VECTOR_BYTES // constants.itemsize, constants)
+    values, table = registers[0], matrix_at(runs.ctypes.data, runs.shape[1], runs)
+    for first in range(0, samples, samples_at_once):
+        at, block = np.intp(operands.ctypes.data), min(samples_at_once, samples - first)
         for index in range(len(runs)):
             run = table[index]
-            code, out, count, arity, port = run[0], corner(registers, 0, run[1]), run[2], run[3], run[4]
-            rows, at = matrix_at(at, arity, operands), at + count * arity * operands.itemsize
+            code, out, count, arity = run[0], corner(registers, 0, run[1]), run[2], run[3]
+            own, at = matrix_at(at, arity, operands), at + count * arity * operands.itemsize
             if code < CONSTANT:
-                _compute(code, values, rows, arity, count, out[0])
+                _compute(code, values, own, arity, count, out[0])
                 continue
-            tensor = matrix_at(0 if code == CONSTANT else ports[port], count, real)
+            tensor, stride, offset, rows = run[4], run[5], run[6], run[7]
+            if code < LOAD_SHARED:
+                whole = corner(matrix_at(constants.ctypes.data, 1, constants), tensor, 0)
+            else:
+                whole = matrix_at(addresses[tensor], count, constants)
+            part = corner(whole, first * stride + offset, 0)
             if code in (LOAD, LOAD_GRADIENT):
-                _load(corner(tensor, first, 0), block, count, code == LOAD, out)
+                _load(part, block * rows, count, code == LOAD, out)
             elif code == STORE:
-                _store(values, rows[0], block, count, out, corner(tensor, first, 0))
+                _store(values, own[0], block * rows, count, out, part)
             elif code == DOT_OVER_BATCH:
-                for i in range(count):
-                    total = _result(np.intp(DOT), values, rows[i], arity)
-                    store(out[i], 0, total + load(out[i], 0) if first else total)
+                _add_over_batch(values, own, arity, count, first > 0, out)
                 for i in range(count if first + block == samples else 0):
-                    tensor[0][i] = lane_sum(load(out[i], 0))
+                    whole[0][i] = lane_sum(load(out[i], 0))
             elif first == 0:
-                for i in range(count):
-                    store(out[i], 0, zeros(values) + (tensor[0][i] if code == LOAD_SHARED else real[port]))
+                _fill(code, whole[0], count, rows, out)

@@ -1,15 +1,27 @@
 """A straight-line program on single numbers, kept as runs of one operation on many registers."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
+
 SUM, DOT, SUBTRACT, DIVIDE, MAXIMUM, MINIMUM, GREATER, SELECT = range(8)
-ROOT, EXP, EXPM1, LOG, LOG1P, DETACH = range(8, 14)
-# These use a port: one of the tensors that the program is given, or for CONSTANT one of its constants.
-CONSTANT, LOAD_SHARED, LOAD, LOAD_GRADIENT, STORE, DOT_OVER_BATCH = range(14, 20)
+ROOT, EXP, EXPM1, LOG, LOG1P, DETACH, ACROSS_LANES = range(8, 15)
+# These have a port.
+CONSTANT, FIRST_LANES, LOAD_SHARED, LOAD, LOAD_GRADIENT, STORE, DOT_OVER_BATCH = range(15, 22)
+
+
+class Port(NamedTuple):
+    """The rows of a tensor that go with one sample's lanes."""
+
+    tensor: int  # or, for CONSTANT, which one
+    stride: int = 1
+    offset: int = 0
+    rows: int = 1
 
 
 class Run(NamedTuple):
@@ -17,23 +29,24 @@ class Run(NamedTuple):
     first: int  # of its results' registers, which are consecutive
     operands: np.ndarray  # a row of registers for each result; those of a DOT are pairs of factors
     sources: list[int]  # the runs that it reads
-    port: int
+    port: Port
 
 
 class Record:
-    """Each register is written once. Methods take and return arrays of register numbers."""
+    """Registers are written once, and have a sample in each lane. Methods take arrays of their numbers."""
 
-    def __init__(self) -> None:
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype = dtype
+        self.lanes = self.samples_at_once = VECTOR_BYTES // dtype.itemsize
         self.runs: list[Run] = []
         self.constants: dict[float, int] = {}
         self.registers = 0
-        self._owners = np.empty(1024, np.intp)
+        self._owners = np.empty(0, np.intp)
         self.zero, self.one = self.constant([0, 1])
 
-    def copy(self) -> "Record":
-        twin = Record()
-        twin.runs, twin.constants = self.runs.copy(), self.constants.copy()
-        twin.registers, twin._owners = self.registers, self._owners.copy()
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
         return twin
 
     def owners(self, registers: np.ndarray) -> np.ndarray:
@@ -43,7 +56,7 @@ class Record:
     def sources(self, registers: np.ndarray) -> list[int]:
         return np.bincount(self.owners(registers).ravel()).nonzero()[0].tolist()
 
-    def emit(self, code: int, operands: np.ndarray, port: int = 0) -> np.ndarray:
+    def emit(self, code: int, operands: np.ndarray, port: Port | None = None) -> np.ndarray:
         """One result for each row along the last axis of `operands`."""
         first, count = self.registers, math.prod(operands.shape[:-1])
         self.registers += count
@@ -51,17 +64,34 @@ class Record:
             self._owners = np.resize(self._owners, 2 * self.registers)
         self._owners[first : self.registers] = len(self.runs)
         rows = operands.reshape(count, operands.shape[-1])
-        self.runs.append(Run(code, first, rows, self.sources(rows), port))
+        self.runs.append(Run(code, first, rows, self.sources(rows), port or Port(0)))
         return np.arange(first, self.registers).reshape(operands.shape[:-1])
 
-    def load(self, code: int, shape: Sequence[int], port: int) -> np.ndarray:
+    def compute(self, code: int, operands: np.ndarray) -> np.ndarray:
+        """`emit`, for an operation that the traced function asks for."""
+        return self.emit(code, operands)
+
+    def load(self, code: int, shape: Sequence[int], port: Port) -> np.ndarray:
         return self.emit(code, np.empty((*shape, 0), np.intp), port)
+
+    def load_tensor(self, code: int, shape: Sequence[int], tensor: int) -> np.ndarray:
+        return self.load(code, shape, Port(tensor))
+
+    def store_tensor(self, registers: np.ndarray, tensor: int) -> None:
+        self.emit(STORE, registers[..., None], Port(tensor))
+
+    def store_gradient(self, bars: np.ndarray, port: Port) -> None:
+        self.emit(STORE, bars[..., None], port)
+
+    def true_shape(self, shape: Sequence[int]) -> Sequence[int]:
+        """Of the tensor that registers of this shape stand for."""
+        return shape
 
     def constant(self, value: Any) -> np.ndarray:
         values = np.asarray(value, float)
         for constant in values.flat:
             if constant not in self.constants:
-                self.constants[constant] = int(self.load(CONSTANT, (), len(self.constants)))
+                self.constants[constant] = int(self.load(CONSTANT, (), Port(len(self.constants))))
         return np.reshape([self.constants[x] for x in values.flat], values.shape)
 
     def elementwise(self, code: int, *operands: np.ndarray) -> np.ndarray:
@@ -85,9 +115,9 @@ class Record:
         if terms.shape[-1] == 1:
             return terms[..., 0]
         pairs = self._factors(terms)
-        return (
-            self.emit(SUM, terms) if pairs is None else self.emit(DOT, pairs.reshape(*terms.shape[:-1], -1))
-        )
+        if pairs is None:
+            return self.compute(SUM, terms)
+        return self.compute(DOT, pairs.reshape(*terms.shape[:-1], -1))
 
     def _factors(self, registers: np.ndarray) -> np.ndarray | None:
         source, *others = self.sources(registers)

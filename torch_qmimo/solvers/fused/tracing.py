@@ -67,7 +67,7 @@ class Symbol:
         return value.numbers if isinstance(value, Symbol) else self.record.constant(value)
 
     def _apply(self, code: int, *values: Any) -> "Symbol":
-        return self._like(self.record.elementwise(code, *map(self._registers, values)))
+        return self._like(self.record.compute(code, side_by_side(*map(self._registers, values))))
 
     def __add__(self, other: Any) -> "Symbol":
         return self._like(self.record.add(self.numbers, self._registers(other)))
@@ -101,7 +101,7 @@ class Symbol:
         if np.broadcast(rows, columns).size > MAX_TERMS:
             raise TooLarge
         pairs = side_by_side(rows, columns)
-        return self._like(self.record.emit(DOT, pairs.reshape(*pairs.shape[:-2], -1)))
+        return self._like(self.record.compute(DOT, pairs.reshape(*pairs.shape[:-2], -1)))
 
     def reciprocal(self) -> "Symbol":
         return 1 / self

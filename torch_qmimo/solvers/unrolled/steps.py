@@ -96,7 +96,7 @@ class _Unsettled(NamedTuple):
     sent: Sent
     tau: Tensor
     tau_step: Tensor
-    rho: Tensor | None  # with it, antennas are counted smoothly
+    rho: Tensor | None  # None from the gate on
     margin: Tensor  # and the rest as in `State`
     insight: Insight
     multipliers: Tensor | None
@@ -115,21 +115,21 @@ def start(problem: Problem) -> State:
     return State(*begun, multipliers, margin, torch.ones_like(sent.columns))
 
 
+def _arrive(
+    _: None, link: Link, sent: Sent, margin: Tensor, rho: Tensor | None = None
+) -> tuple[Direction, PowerCurve]:
+    """With `rho`, antennas are counted smoothly."""
+    direction = arrival(link, sent)
+    count = margin > 0 if rho is None else smooth_count(link, direction.radiated, rho)
+    return direction, power_curve(link, count, direction.radiated)
+
+
 def _begin(
     _: None, link: Link, goal: Goal, sent: Sent, probe: Probe, tau: Tensor, margin: Tensor
 ) -> tuple[Direction, Tensor, PowerCurve, Tensor, Insight]:
-    direction = arrival(link, sent)
-    power, insight = (
-        power_curve(link, margin, direction.radiated),
-        read_probe(probe, direction, tau, None).insight,
-    )
-    return (
-        direction,
-        _next_tau(None, link, goal, direction.reception, tau, power, None, None),
-        power,
-        margin,
-        insight,
-    )
+    direction, power = _arrive(None, link, sent, margin)
+    insight = read_probe(probe, direction, tau, None).insight
+    return direction, _next_tau(goal, direction.reception, tau, power, None, None), power, margin, insight
 
 
 class _Plan(NamedTuple):
@@ -170,7 +170,7 @@ def advance(
     link, goal = problem
     gate, last = gate_layer(num_layers), layer == num_layers - 1
     old, tau, plan, terms, cost = fused_where_possible(
-        link, _prepare, weights.sample, goal, before, layer <= gate
+        link, _plan, weights.sample, goal, before, layer <= gate
     )
     v, probe = direction_step(link, old, terms, layer <= gate or not last)
     reaction = _Reaction()
@@ -188,31 +188,18 @@ def advance(
     return _Unsettled(sent, tau, plan.tau_step, rho, margin, insight, plan.multipliers, *gains)
 
 
-def _settled(_: None, link: Link, goal: Goal, layer: State | _Unsettled) -> State:
-    if isinstance(layer, State):
-        return layer
-    direction = arrival(link, layer.sent)
-    count = layer.margin > 0 if layer.rho is None else smooth_count(link, direction.radiated, layer.rho)
-    power = power_curve(link, count, direction.radiated)
-    arguments = (goal, direction.reception, layer.tau, power, layer.multipliers, layer.tau_step)
+def _settled(_: None, link: Link, goal: Goal, layer: _Unsettled) -> State:
+    direction, power = _arrive(None, link, layer.sent, layer.margin, layer.rho)
+    tau = _next_tau(goal, direction.reception, layer.tau, power, layer.multipliers, layer.tau_step)
     carried = (layer.margin, layer.insight, layer.multipliers, layer.antenna_gain, layer.user_gain)
-    return State(direction, fused_where_possible(link, _next_tau, None, *arguments), power, *carried)
-
-
-def _prepare(
-    weights: SampleMaps, link: Link, goal: Goal, before: State | _Unsettled, selecting: bool
-) -> tuple[Direction, Tensor, _Plan, Terms, Tensor]:
-    """All up to the direction step. The last result is the cost of a unit of power on each antenna."""
-    state = _settled(None, link, goal, before)
-    plan, tau_gain, *pulls = fused_where_possible(link, _plan, weights, goal, state, selecting)
-    terms, cost = kkt_terms(link, state.direction.reception, state.tau * tau_gain, *pulls)
-    return state.direction, state.tau, plan, terms, cost * tau_gain[:, None, None]
+    return State(direction, tau, power, *carried)
 
 
 def _plan(
-    weights: SampleMaps, link: Link, goal: Goal, state: State, selecting: bool
-) -> tuple[_Plan, Tensor, Tensor, Tensor, Tensor | None]:
-    """Also the step's gain on τ, and its penalty, damping and users' weights."""
+    weights: SampleMaps, link: Link, goal: Goal, before: State | _Unsettled, selecting: bool
+) -> tuple[Direction, Tensor, _Plan, Terms, Tensor]:
+    """All up to the direction step. The last result is the cost of a unit of power on each antenna."""
+    state = before if isinstance(before, State) else _settled(None, link, goal, before)
     old, tau, power, margin, insight, multipliers, antenna_gain, user_gain = state
     features, scales = sample_features(
         link, old, tau, power, goal.sum_rate, insight, goal.weights, emphasis_of(goal, multipliers)
@@ -239,7 +226,8 @@ def _plan(
         multipliers,
         deficit,
     )
-    return plan, knobs.tau_gain, penalty, knobs.damping, user_gain
+    terms, cost = kkt_terms(link, old.reception, tau * knobs.tau_gain, penalty, knobs.damping, user_gain)
+    return old, tau, plan, terms, cost * knobs.tau_gain[:, None, None]
 
 
 def _react(
@@ -279,8 +267,6 @@ def _gate_margin(radiated: Tensor, threshold: Tensor, antenna_gain: Tensor) -> T
 
 
 def _next_tau(
-    _: None,
-    __: Link,
     goal: Goal,
     reception: Reception,
     tau: Tensor,
@@ -332,10 +318,8 @@ def spread_over_band(problem: Problem, state: State) -> State:
     sent, _ = regularised_start(
         link, loads.expand(link.gain.shape[:-1]), on, band_mean(old.columns, keepdim=True)
     )
-    direction = arrival(link, sent)
-    return state._replace(
-        direction=direction, power=power_curve(link, on, direction.radiated), user_gain=None
-    )
+    direction, power = fused_where_possible(link, _arrive, None, sent, state.margin)
+    return state._replace(direction=direction, power=power, user_gain=None)
 
 
 def run_layers(layers: list[LayerWeights], problem: Problem, mode: Mode) -> State:
