@@ -1,5 +1,7 @@
 """Traced functions, against the torch functions that they were traced from."""
 
+from operator import matmul
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -45,6 +47,18 @@ def test_values_and_gradients_are_those_of_torch(samples, dtype):
         for out in (traced(*given), (first, second))
     ]
     torch.testing.assert_close(*found, rtol=3e3 * torch.finfo(dtype).eps, atol=1e2 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 4), (5, 1, 7), (9, 6, 13)])
+def test_matrix_products_of_any_shape(shape):
+    rows, inner, columns = shape
+    generator = torch.Generator().manual_seed(0)
+    given = [
+        torch.randn(size, dtype=torch.float64, generator=generator).requires_grad_()
+        for size in ((rows, inner), (19, inner, columns))
+    ]
+    torch.testing.assert_close(per_sample(matmul, given[0], (given[1],)), given[0] @ given[1])
+    assert gradcheck(lambda weight, x: per_sample(matmul, weight, (x,)), given, fast_mode=True)
 
 
 def over_a_band(weight, x, y):

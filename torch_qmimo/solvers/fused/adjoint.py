@@ -19,6 +19,7 @@ from torch_qmimo.solvers.fused.record import (
     GREATER,
     LOG,
     LOG1P,
+    MATMUL,
     MAXIMUM,
     MINIMUM,
     ROOT,
@@ -71,7 +72,7 @@ def _by_register(record: Record, run: Run, terms: np.ndarray) -> np.ndarray:
     """A row of factors for each result of `run`, padded with 0·1."""
     terms = terms[terms[:, 0].argsort(stable=True)]
     rows = terms[:, 0] - run.first
-    counts = np.bincount(rows, minlength=len(run.operands))
+    counts = np.bincount(rows, minlength=run.size)
     pairs = np.full((len(counts), counts.max(), 2), (record.zero, record.one))
     pairs[rows, np.arange(len(rows)) - (counts.cumsum() - counts)[rows]] = terms[:, 1:]
     return pairs.reshape(len(counts), -1)
@@ -86,6 +87,11 @@ def _terms(record: Record, run: Run, bar: np.ndarray) -> Iterator[Term]:
     elif code == DOT:
         yield operands[:, ::2], bar[:, None], operands[:, 1::2]
         yield operands[:, 1::2], bar[:, None], operands[:, ::2]
+    elif code == MATMUL:
+        left, right = np.split(operands, [run.port.rows])
+        bar = bar.reshape(len(left), len(right))
+        yield left, record.matmul(bar, right), one
+        yield right.T, record.matmul(left.T, bar), one
     elif code == SUBTRACT:
         yield from ((x, bar, one), (y, bar, minus_one))
     elif code == DIVIDE:

@@ -44,7 +44,7 @@ def assemble(record: Record, tensors: list[int]) -> Program:
     operands = np.concatenate([runs[index].operands.ravel() for index in order])
 
     def row(index: int) -> tuple[int, ...]:
-        code, _, operands, _, (tensor, *rows) = runs[index]
+        code, _, _, operands, _, (tensor, *rows) = runs[index]
         tensor = tensors.index(tensor) if code >= LOAD_SHARED else tensor
         return code, lanes * starts[index], *operands.shape, tensor, *rows
 
@@ -61,11 +61,10 @@ def _place(runs: list[Run], order: list[int], lanes: int) -> tuple[dict[int, int
     """Each run's first register, and their number. One whose last reader has run makes room for another."""
 
     def size_of(run: Run) -> int:
-        count = len(run.operands)
-        if run.code in (LOAD, LOAD_GRADIENT) and count >= MIN_TILE:
-            return -(-count // lanes) * lanes
+        if run.code in (LOAD, LOAD_GRADIENT) and run.size >= MIN_TILE:
+            return -(-run.size // lanes) * lanes
         # A store transposes its values in one tile.
-        return lanes if run.code == STORE else count
+        return lanes if run.code == STORE else run.size
 
     last_readers = {source: index for index in order for source in runs[index].sources}
     free: dict[int, list[int]] = defaultdict(list)

@@ -88,13 +88,10 @@ class _SolveStep(torch.autograd.Function):
         def by_kernel() -> list[Tensor | None]:
             kept = _as_laid_out(saved, by_columns=(1, 2, count, count + 1, count + 2))
             inputs, (v, *factors), given = kept[:count], kept[count:], _as_laid_out(bars, by_columns=(0,))
-            gain, _, streams, weights, _, ridge, *_ = inputs
-            if len(given) == 1:
-                given += [*map(torch.zeros_like, (weights, ridge, weights)), ridge.new_zeros(streams.shape)]
             found = _new_bars(inputs, ctx.needs_input_grad[2])
             launch(
                 step_backward,
-                gain.flatten(0, 1),
+                inputs[0].flatten(0, 1),
                 StepInputs(*addresses(inputs)),
                 v.data_ptr(),
                 StepFactors(*addresses(factors)),

@@ -74,6 +74,9 @@ class BandRecord(Record):
         self._slice_of[results] = self._slice_of[operands].max(-1, initial=WHOLE_SAMPLE)
         return results
 
+    def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self.dots(left, right)
+
     def compute(self, code: int, operands: np.ndarray) -> np.ndarray:
         slices = self._slice_of[operands]
         if ((slices == WHOLE_SAMPLE) | (slices == slices.max(-1, keepdims=True))).all():

@@ -1,6 +1,6 @@
 """Runs an assembled record, a few samples at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.maths import exp, expm1, log, log1p
 from torch_qmimo.solvers.fused.record import (
     ACROSS_LANES,
-    CONSTANT,
     DIVIDE,
     DOT,
     DOT_OVER_BATCH,
@@ -21,6 +20,7 @@ from torch_qmimo.solvers.fused.record import (
     LOAD_SHARED,
     LOG,
     LOG1P,
+    MATMUL,
     MAXIMUM,
     MINIMUM,
     ROOT,
@@ -28,6 +28,7 @@ from torch_qmimo.solvers.fused.record import (
     STORE,
     SUBTRACT,
     SUM,
+    TILE,
 )
 from torch_qmimo.solvers.fused.simd import (
     VECTOR_BYTES,
@@ -62,7 +63,7 @@ MIN_TILE = 4
 class Program(NamedTuple):
     """Registers are given as offsets into one array of vectors."""
 
-    runs: np.ndarray  # rows of the code, the first result, the count of results, the arity and the `Port`
+    runs: np.ndarray  # rows of the code, the first result, the shape of the operands, and the `Port`
     operands: np.ndarray  # of all runs in turn
     constants: np.ndarray  # in the precision to compute in
     samples_at_once: int
@@ -131,6 +132,52 @@ def _compute(code: int, values: Pointer, operands: Matrix, arity: int, count: in
         _loop(code, values, operands, np.intp(2), count, out)
     else:
         _loop(code, values, operands, arity, count, out)
+
+
+@inlined
+def _add_products(sums: Any, factor: Vector, others: Any) -> Any:
+    return (
+        sums[0] + factor * others[0],
+        sums[1] + factor * others[1],
+        sums[2] + factor * others[2],
+        sums[3] + factor * others[3],
+    )
+
+
+@compiled
+def _matmul(values: Pointer, operands: Matrix, rows: int, inner: int, columns: int, out: Matrix) -> None:
+    """A tile that reaches past an edge repeats the last row or column."""
+    nothing = (zeros(values), zeros(values), zeros(values), zeros(values))
+    for column in range(0, columns, TILE):
+        right = (
+            column,
+            min(column + 1, columns - 1),
+            min(column + 2, columns - 1),
+            min(column + 3, columns - 1),
+        )
+        for row in range(0, rows, TILE):
+            left = (row, min(row + 1, rows - 1), min(row + 2, rows - 1), min(row + 3, rows - 1))
+            a = b = c = d = nothing
+            for i in range(inner):
+                x, y = _four(values, operands, left, i), _four(values, corner(operands, rows, 0), right, i)
+                a, b = _add_products(a, x[0], y), _add_products(b, x[1], y)
+                c, d = _add_products(c, x[2], y), _add_products(d, x[3], y)
+            _store_four(a, corner(out, left[0] * columns, 0), right)
+            _store_four(b, corner(out, left[1] * columns, 0), right)
+            _store_four(c, corner(out, left[2] * columns, 0), right)
+            _store_four(d, corner(out, left[3] * columns, 0), right)
+
+
+@inlined
+def _store_four(sums: Any, out: Matrix, places: Any) -> None:
+    for j in range(TILE):
+        store(out[places[j]], 0, sums[j])
+
+
+@inlined
+def _four(values: Pointer, operands: Matrix, rows: Any, i: int) -> Any:
+    first, second = load(values, operands[rows[0]][i]), load(values, operands[rows[1]][i])
+    return first, second, load(values, operands[rows[2]][i]), load(values, operands[rows[3]][i])
 
 
 @inlined
@@ -217,10 +264,13 @@ def run_program(
             run = table[index]
             code, out, count, arity = run[0], corner(registers, 0, run[1]), run[2], run[3]
             own, at = matrix_at(at, arity, operands), at + count * arity * operands.itemsize
-            if code < CONSTANT:
+            if code < MATMUL:
                 _compute(code, values, own, arity, count, out[0])
                 continue
             tensor, stride, offset, rows = run[4], run[5], run[6], run[7]
+            if code == MATMUL:
+                _matmul(values, own, rows, arity, count - rows, out)
+                continue
             if code < LOAD_SHARED:
                 whole = corner(matrix_at(constants.ctypes.data, 1, constants), tensor, 0)
             else:

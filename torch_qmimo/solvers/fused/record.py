@@ -10,9 +10,13 @@ import numpy as np
 from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
 
 SUM, DOT, SUBTRACT, DIVIDE, MAXIMUM, MINIMUM, GREATER, SELECT = range(8)
-ROOT, EXP, EXPM1, LOG, LOG1P, DETACH, ACROSS_LANES = range(8, 15)
+ROOT, EXP, EXPM1, LOG, LOG1P, DETACH, ACROSS_LANES, MATMUL = range(8, 16)
 # These have a port.
-CONSTANT, FIRST_LANES, LOAD_SHARED, LOAD, LOAD_GRADIENT, STORE, DOT_OVER_BATCH = range(15, 22)
+CONSTANT, FIRST_LANES, LOAD_SHARED, LOAD, LOAD_GRADIENT, STORE, DOT_OVER_BATCH = range(16, 23)
+
+
+# A MATMUL computes squares of this side, which share their loads.
+TILE = 4
 
 
 class Port(NamedTuple):
@@ -27,7 +31,10 @@ class Port(NamedTuple):
 class Run(NamedTuple):
     code: int
     first: int  # of its results' registers, which are consecutive
-    operands: np.ndarray  # a row of registers for each result; those of a DOT are pairs of factors
+    size: int
+    # A row of registers for each result; those of a DOT are pairs of factors. A MATMUL has the `port.rows`
+    # rows of its left matrix, and then the columns of its right one.
+    operands: np.ndarray
     sources: list[int]  # the runs that it reads
     port: Port
 
@@ -58,14 +65,16 @@ class Record:
 
     def emit(self, code: int, operands: np.ndarray, port: Port | None = None) -> np.ndarray:
         """One result for each row along the last axis of `operands`."""
-        first, count = self.registers, math.prod(operands.shape[:-1])
-        self.registers += count
+        rows = operands.reshape(math.prod(operands.shape[:-1]), operands.shape[-1])
+        return self._append(code, rows, operands.shape[:-1], port or Port(0))
+
+    def _append(self, code: int, operands: np.ndarray, shape: Sequence[int], port: Port) -> np.ndarray:
+        first, self.registers = self.registers, self.registers + math.prod(shape)
         if self.registers > len(self._owners):
             self._owners = np.resize(self._owners, 2 * self.registers)
         self._owners[first : self.registers] = len(self.runs)
-        rows = operands.reshape(count, operands.shape[-1])
-        self.runs.append(Run(code, first, rows, self.sources(rows), port or Port(0)))
-        return np.arange(first, self.registers).reshape(operands.shape[:-1])
+        self.runs.append(Run(code, first, self.registers - first, operands, self.sources(operands), port))
+        return np.arange(first, self.registers).reshape(shape)
 
     def compute(self, code: int, operands: np.ndarray) -> np.ndarray:
         """`emit`, for an operation that the traced function asks for."""
@@ -118,6 +127,19 @@ class Record:
         if pairs is None:
             return self.compute(SUM, terms)
         return self.compute(DOT, pairs.reshape(*terms.shape[:-1], -1))
+
+    def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        (rows, inner), columns = left.shape[-2:], right.shape[-1]
+        if left.size + right.size > (rows + columns) * inner or rows == 1 or columns < TILE:
+            return self.dots(left, right)
+        operands = np.concatenate([left.reshape(rows, inner), right.reshape(inner, columns).T])
+        shape = (*np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), rows, columns)
+        return self._append(MATMUL, operands, shape, Port(0, rows=rows))
+
+    def dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """A matrix product, entry by entry."""
+        pairs = side_by_side(left[..., None, :], right.swapaxes(-1, -2)[..., None, :, :])
+        return self.compute(DOT, pairs.reshape(*pairs.shape[:-2], -1))
 
     def _factors(self, registers: np.ndarray) -> np.ndarray | None:
         source, *others = self.sources(registers)

@@ -35,6 +35,7 @@ from torch_qmimo.solvers.fused.maths import (
     adjoint,
     column_dots,
     conjugate,
+    copy,
     fill,
     matmul,
     scale_columns,
@@ -238,22 +239,25 @@ def step_backward(
         read(factors.shared, sample, users, users, work.shared)
         read_row(factors.residual, sample, users, work.residual)
         read_row(factors.ridge, sample, users, work.ridge)
-        read(bars.overlap, sample, users, users, work.overlap)
-        read_row(bars.leverage, sample, antennas, leverage_bar)
-        bar = place_for(link, out.v, sample, spare_bar)
-        new_v, given = borrow(link, v, sample, wide), borrow(link, bars.v, sample, spare_bar)
-        add_power_gradient(link, work, new_v, given, bars.rows, bars.columns, sample, bar)
-
-        # `middle` gathers the gradient of Q that does not come through Q·P, that of leverage and overlap.
-        for n in range(0, antennas, width(dots)):
-            store(dots, n, load(work.weights, n) * load(leverage_bar, n))
-        scale_columns(link.channel, dots, users, antennas, wide)
+        bar, given = place_for(link, out.v, sample, spare_bar), borrow(link, bars.v, sample, spare_bar)
         fetch(link, inputs.v, sample + 1)
-        matmul(wide, link.gain, users, antennas, users, middle, False)
-        _add_overlap_gradient(link, work, middle)
+        # `middle` gathers the gradient of Q that does not come through Q·P, that of leverage and overlap.
+        if bars.rows:
+            add_power_gradient(
+                link, work, borrow(link, v, sample, wide), given, bars.rows, bars.columns, sample, bar
+            )
+            read_row(bars.leverage, sample, antennas, leverage_bar)
+            for n in range(0, antennas, width(dots)):
+                store(dots, n, load(work.weights, n) * load(leverage_bar, n))
+            scale_columns(link.channel, dots, users, antennas, wide)
+            fetch(link, v, sample + 1)
+            matmul(wide, link.gain, users, antennas, users, middle, False)
+            read(bars.overlap, sample, users, users, work.overlap)
+            _add_overlap_gradient(link, work, middle)
+        else:
+            copy(given, users, antennas, bar)
 
         scale_columns(bar, work.weights, users, antennas, wide)
-        fetch(link, v, sample + 1)
         matmul(wide, link.gain, users, antennas, users, left, False)
         matmul(left, inverse, users, users, users, pull_bar, False)
         ridge_bar, adc_load_bar = (
@@ -267,8 +271,9 @@ def step_backward(
         # The Gram matrix's gradient is −P̄·Yᴴ − Q·middle·Q, and only its Hermitian part counts.
         adjoint(work.shared, users, users, left)
         matmul(left, pull_bar, users, users, users, right, False)
-        matmul(middle, inverse, users, users, users, work.pull, False)
-        matmul(inverse, work.pull, users, users, users, right, True)
+        if bars.rows:
+            matmul(middle, inverse, users, users, users, work.pull, False)
+            matmul(inverse, work.pull, users, users, users, right, True)
         adjoint(right, users, users, middle)
         add_scaled(right, -0.5, middle, -0.5, users, users, middle)
         _write_user_gradients(link, work, old.streams, pull_bar, middle, out, sample)
@@ -276,9 +281,10 @@ def step_backward(
 
         # The weights' gradient is each antenna's channel times `partial`.
         fetch(link, bars.v, sample + 1)
-        matmul(inverse, link.channel, users, users, antennas, wide, False)
-        scale_columns(wide, leverage_bar, users, antennas, wide)
-        matmul(middle, link.channel, users, users, antennas, wide, True)
+        if bars.rows:
+            matmul(inverse, link.channel, users, users, antennas, wide, False)
+            scale_columns(wide, leverage_bar, users, antennas, wide)
+        matmul(middle, link.channel, users, users, antennas, wide, bars.rows != 0)
         fetch(link, out.v, sample + 1)
         matmul(left, bar, users, users, antennas, partial, False)
         add_scaled(partial, 1.0, wide, 1.0, users, antennas, partial)

@@ -88,7 +88,7 @@ class Traced:
         for index in self._loads:
             run = record.runs[index]
             if wanted[place := self.used.index(run.port.tensor)]:
-                pairs = bars.get(index, np.full((len(run.operands), 2), record.zero))
+                pairs = bars.get(index, np.full((run.size, 2), record.zero))
                 port = run.port._replace(tensor=first_bar + place)
                 if run.code == LOAD_SHARED:
                     record.emit(DOT_OVER_BATCH, pairs, port)

@@ -97,11 +97,9 @@ class Symbol:
         return self * self if isinstance(exponent, int) and exponent == 2 else (self.log() * exponent).exp()
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
-        rows, columns = self.numbers[..., None, :], other.mT.numbers[..., None, :, :]
-        if np.broadcast(rows, columns).size > MAX_TERMS:
+        if self.numbers.size * other.shape[-1] > MAX_TERMS:
             raise TooLarge
-        pairs = side_by_side(rows, columns)
-        return self._like(self.record.compute(DOT, pairs.reshape(*pairs.shape[:-2], -1)))
+        return self._like(self.record.matmul(self.numbers, other.numbers))
 
     def reciprocal(self) -> "Symbol":
         return 1 / self

@@ -61,7 +61,7 @@ def regularised_start(
         weights if active is None else weights * active[:, None], zeros, 1 / loads, ones, ones, ones
     )
     identity = torch.eye(loads.shape[-1], dtype=link.gain.dtype, device=loads.device).expand(*loads.shape, -1)
-    nothing = link.gain.new_zeros(()).expand(link.gain.mT.shape)
+    nothing = link.gain.new_zeros(link.gain.shape).mT
     (v, _), probe = (link.kernels or products).solve_step(link.gain, nothing, identity, terms, False, True)
     assert probe is not None
     scale = inverse_root(probe.columns)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import LN2, Reception, rate_of, single_antenna_reception
-from torch_qmimo.model.tensors import abs2
+from torch_qmimo.model.tensors import abs2, band_mean
 from torch_qmimo.model.watts import amplifier_draw
 from torch_qmimo.solvers.steps.power import MIN_TAU, water_fill
 
@@ -17,7 +17,7 @@ from torch_qmimo.solvers.steps.power import MIN_TAU, water_fill
 @torch.no_grad()
 def highest_single_rate(link: Link) -> Tensor:
     """A bound on what any pair carries."""
-    return rate_of(abs2(link.gain).mean(1).flatten(1).amax(-1))
+    return rate_of(band_mean(abs2(link.gain).flatten(2)).amax(-1))
 
 
 @torch.no_grad()
