@@ -19,23 +19,32 @@ def row_at(address: int, index: int, count: int, like: Pointer) -> Pointer:
 
 
 @inlined
-def read_row(address: int, index: int, count: int, out: Pointer) -> None:
-    copy(_matrix(address, index, 1, count, out), 1, count, matrix_at(out, 0, out))
-
-
-@inlined
-def write_row(source: Pointer, count: int, address: int, index: int) -> None:
-    copy(matrix_at(source, 0, source), 1, count, _matrix(address, index, 1, count, source))
+def _fetch(address: int, index: int, entries: int, like: Pointer) -> None:
+    start = row_at(address, index, entries, like)
+    for i in range(0, entries, width(like)):
+        prefetch(start, i)
 
 
 @inlined
 def read(address: int, index: int, rows: int, columns: int, out: Matrix) -> None:
     copy(_matrix(address, index, rows, columns, out[0]), rows, columns, out)
+    _fetch(address, index + 1, rows * columns, out[0])
 
 
 @inlined
 def write(source: Matrix, rows: int, columns: int, address: int, index: int) -> None:
     copy(source, rows, columns, _matrix(address, index, rows, columns, source[0]))
+    _fetch(address, index + 1, rows * columns, source[0])
+
+
+@inlined
+def read_row(address: int, index: int, count: int, out: Pointer) -> None:
+    read(address, index, 1, count, matrix_at(out, 0, out))
+
+
+@inlined
+def write_row(source: Pointer, count: int, address: int, index: int) -> None:
+    write(matrix_at(source, 0, source), 1, count, address, index)
 
 
 # The rest is for complex `[K, N]` matrices. Where these need no padding, they are used where they lie.
@@ -68,9 +77,7 @@ def borrow(link: Link, address: int, index: int, spare: Matrix) -> Matrix:
 @inlined
 def fetch(link: Link, address: int, index: int) -> None:
     """Asks the memory for a matrix ahead of its use. It need not exist."""
-    start = _matrix(address, index, link.users, link.antennas, link.channel[0])[0]
-    for i in range(0, link.users * link.antennas, width(start)):
-        prefetch(start, i)
+    _fetch(address, index, link.users * link.antennas, link.channel[0])
 
 
 @inlined
