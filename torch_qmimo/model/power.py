@@ -171,5 +171,5 @@ def chain_power(library: Any, dac_bits: Any, *constants: Any) -> Any:
     low_pass_filter, mixer, hybrid, sampling_rate, per_level, per_bit = constants
     real = dac_bits < math.inf
     bits = library.where(real, dac_bits, 0)
-    dac = per_level * library.exp2(bits) + per_bit * sampling_rate * bits
-    return 2 * library.where(real, dac, 0) + (2 * low_pass_filter + 2 * mixer + hybrid)
+    dacs = (2 * per_level) * library.exp2(bits) + (2 * per_bit * sampling_rate) * bits
+    return dacs * real + (2 * low_pass_filter + 2 * mixer + hybrid)

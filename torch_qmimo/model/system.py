@@ -203,10 +203,10 @@ def _checked_option(name: str, value: Any) -> Any:
 def numeric_fields(system: System) -> list[tuple[str, Field, Setting]]:
     """Those of the system and its power model that are set."""
     return [
-        (name, field, getattr(owner, name))
+        (name, field, value)
         for owner, fields in ((system, SYSTEM_FIELDS), (system.power_model, _POWER_FIELDS))
         for name, field in fields.items()
-        if getattr(owner, name) is not None
+        if (value := getattr(owner, name)) is not None
     ]
 
 

@@ -120,10 +120,9 @@ def _any_requires_grad(values: Iterable[object]) -> bool:
     for value in values:
         if isinstance(value, nn.Module):
             # Several times quicker than `parameters()` and `buffers()`, which matters for one channel.
-            settings = (x for x in vars(value).values() if type(x) is Tensor)
-            if _any_requires_grad(
-                (*settings, *value._parameters.values(), *value._buffers.values(), *value._modules.values())
-            ):
+            own = [x for x in vars(value).values() if type(x) is Tensor]
+            own += [*value._parameters.values(), *value._buffers.values(), *value._modules.values()]
+            if own and _any_requires_grad(own):
                 return True
         elif isinstance(value, Tensor) and value.requires_grad:
             return True

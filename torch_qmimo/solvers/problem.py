@@ -85,12 +85,15 @@ def without_iterations(u: Tensor) -> Design:
 
 
 def problem_batch(system: System, h: Tensor, request: Request = NO_REQUEST) -> tuple[int, ...]:
+    batch = system_batch(system, h)
+    if request is NO_REQUEST:
+        return batch
     settings = {
         name: (value, None if field.axis is None else h.shape[field.axis])
         for (name, field), value in zip(REQUEST_FIELDS.items(), request, strict=False)
         if value is not None
     }
-    return batch_shape(system_batch(system, h), settings)
+    return batch_shape(batch, settings)
 
 
 def flatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:

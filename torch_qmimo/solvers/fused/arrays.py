@@ -16,8 +16,10 @@ from torch_qmimo.model.settings import NOT_NEGATIVE, Rule, Setting, check, like
 from torch_qmimo.model.system import System, numeric_fields
 from torch_qmimo.solvers.fused.kernel import Kernel
 from torch_qmimo.solvers.fused.link import Inputs, Outputs
-from torch_qmimo.solvers.problem import BUDGET_MARGIN, Request, check_result, problem_batch
+from torch_qmimo.solvers.problem import BUDGET_MARGIN, NO_REQUEST, Request, check_result, problem_batch
 from torch_qmimo.solvers.solution import Solution
+
+_VECTORS = ("dac_bits", "adc_bits", "noise_power")
 
 
 def solve(
@@ -52,7 +54,9 @@ def solve(
             whole[index] = part
     if overflowed:
         check_result(torch.from_numpy(out.energy_efficiency))
-    *fields, history = (torch.from_numpy(x.reshape(batch + x.shape[1:])) for x in out[:-1])
+    *fields, history = [
+        torch.from_numpy(x.reshape(batch + x.shape[1:]) if batch else x[0, ...]) for x in out[:-1]
+    ]
     return Solution(*fields), history
 
 
@@ -88,19 +92,18 @@ def _spline_array(spline: Spline) -> np.ndarray:
 
 
 def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, tuple[int, ...]]:
-    batch = problem_batch(system, h, Request(floor))
+    batch = problem_batch(system, h, NO_REQUEST if floor is None else Request(floor))
     samples, (users, antennas) = math.prod(batch), h.shape[-2:]
     channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas))
-    fields = {name: _checked(name, value, field.rule) for name, field, value in numeric_fields(system)}
+    fields = {
+        name: value if type(value) is float and field.rule.holds(value) else _checked(name, value, field.rule)
+        for name, field, value in numeric_fields(system)
+    }
     warn_of_implausible_snr(system, h)
-    dac_bits, adc_bits, noise_power = (
-        np.array(fields[name], float, copy=None, ndmin=1) for name in ("dac_bits", "adc_bits", "noise_power")
-    )
+    dac_bits, adc_bits, noise_power = [np.array(fields[name], float, copy=None, ndmin=1) for name in _VECTORS]
     if system.power_model.has_stock_formula:
-        constants = (fields[name] for name in CHAIN_FIELDS)
-        antenna_power = chain_power(
-            np, dac_bits, *(x if type(x) is float else x[..., None] for x in constants)
-        )
+        constants = [x if type(x := fields[name]) is float else x[..., None] for name in CHAIN_FIELDS]
+        antenna_power = chain_power(np, dac_bits, *constants)
     else:
         bits = torch.atleast_1d(like(system.dac_bits, h))
         antenna_power = as_array(antenna_watts(system, bits.expand(*bits.shape[:-1], antennas), batch), float)
@@ -109,9 +112,9 @@ def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, t
         *station_power(fields.__getitem__),
         0.0 if floor is None else _checked("min_sum_rate", floor, NOT_NEGATIVE),
     ]
-    per_sample = any(isinstance(x, np.ndarray) for x in scalars)
+    per_sample = np.ndarray in map(type, scalars)
     stacked = np.stack(np.broadcast_arrays(*scalars), -1) if per_sample else np.array(scalars, float)
-    settings = (_rows(x, batch) for x in (dac_bits, adc_bits, noise_power, antenna_power, stacked))
+    settings = [_rows(x, batch) for x in (dac_bits, adc_bits, noise_power, antenna_power, stacked)]
     return Inputs._make(
         (channels.reshape(samples, users, antennas), *settings, _spline_array(system.spline))
     ), batch
