@@ -19,6 +19,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch_qmimo
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torch_qmimo.model.system import System
 
 FLOORS = ("min_sum_rate", "min_user_rate")
@@ -177,6 +179,17 @@ def describe_failure(error: Exception) -> str:
     ]
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"
+
+
+def call_solver(solver: Any, h: Tensor, system: System, options: Mapping[str, Any]) -> Any:
+    """Gives it the system in the way that its signature asks, if it does."""
+    named = parameters(solver)
+    if any(x.name == "system" and x.kind is not x.POSITIONAL_ONLY for x in named):
+        return solver(h, system=system, **options)
+    wants_system = any(x.default is x.empty and x.name not in options for x in named[1:2])
+    if wants_system or not (named or hasattr(solver, "forward")):
+        return solver(h, system, **options)
+    return solver(h, **options)
 
 
 def parameters(target: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -23,7 +23,7 @@ def test_ideal_converters_measure_the_noise_alone(modulation, snr):
     simulation = Simulation(modulation=modulation, symbols=100_000)
     h = torch.full((1, 1, 1), 1e-6j)
     reading = simulation.run(h, torch.ones(1, 1, 1), qm.System(math.inf, math.inf, 1.0, 1e-12 / snr), seed=0)
-    assert reading.sinr.item() == pytest.approx(snr, rel=0.02)
+    assert 2 ** reading.rates.item() - 1 == pytest.approx(snr, rel=0.02)
     assert reading.bit_error_rate.item() == pytest.approx(
         simulation.qam.bit_error_rate(torch.tensor(snr)).item(), 0.03
     )
@@ -34,7 +34,7 @@ def test_one_stream_gets_no_array_gain_against_one_bit_distortion():
     h, system = torch.ones(1, 1, 8) + 0j, qm.System(1, math.inf, noise_power=1e-9)
     reading = Simulation(symbols=100_000).run(h, h.mT / 3, system, seed=0)
     single = 2 / (math.pi - 2)
-    assert reading.sinr.item() == pytest.approx(single, rel=0.02)
+    assert 2 ** reading.rates.item() - 1 == pytest.approx(single, rel=0.02)
     assert 2 ** qm.SpectralEfficiency(system)(h, h.mT / 3).item() - 1 == pytest.approx(8 * single, rel=1e-3)
 
 

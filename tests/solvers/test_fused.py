@@ -126,7 +126,8 @@ def test_the_package_works_without_numba_and_loads_nothing_heavy():
         "h, system = qm.Scenario(antennas=4, users=2).sample(2)\n"
         "for solver in qm.QGPIEEM, qm.MaxEE, qm.UnrolledQGPIEEM.pretrained:\n"
         "    assert (solver(system).requires_grad_(False)(h).energy_efficiency > 0).all()\n"
-        "print(sorted({'lightning', 'matplotlib'} & set(sys.modules)))"
+        "assert qm.compare(['qrzf'], h, system).rows\n"
+        "print(sorted({'lightning', 'matplotlib', 'sympy'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
 

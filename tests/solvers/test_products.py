@@ -62,3 +62,21 @@ def test_first_and_second_gradients_match_finite_differences(name):
     given = inputs(name, 2, 2, 3)
     assert gradcheck(operation(kernels, name), given, fast_mode=True, check_batched_grad=True)
     assert gradgradcheck(operation(kernels, name), given, fast_mode=True)
+
+
+@NAMES
+@pytest.mark.parametrize("shape", [(1, 3, 5), (2, 8, 16), (2, 5, 19)])
+def test_a_sample_that_is_not_finite_leaves_the_next_one_alone(name, shape):
+    def second_sample(spoiled):
+        given = inputs(name, *shape)
+        if spoiled in range(len(given)):
+            given[spoiled].data[0] = torch.nan
+        outputs = operation(kernels, name)(*given)
+        bars = [torch.ones_like(x) for x in outputs]
+        if spoiled - len(given) in range(len(bars)):
+            bars[spoiled - len(given)][0] = torch.inf
+        return [x[1] for x in (*outputs, *torch.autograd.grad(outputs, given, bars))]
+
+    expected = second_sample(-1)
+    for spoiled in range(len(expected)):
+        assert all(map(torch.equal, second_sample(spoiled), expected)), spoiled

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.tensors import abs2, unit_columns
+
 
 def from_sionna(h: Any, *, uplink: bool = False) -> Tensor:
     """`[batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier]` as `[batch, symbol, subcarrier, K, N]`.
@@ -59,9 +61,7 @@ def to_sionna(w: Tensor, max_power: float | Tensor = 1.0, *, wideband: bool = Fa
     if wideband and w.ndim < 3:
         raise ValueError(f"a wideband w needs a subcarrier axis, [..., S, N, K]; got {list(w.shape)}")
     power = _like(max_power, w)[..., None] / w.shape[-3] if wideband else _like(max_power, w)
-    share = (w.real.square() + w.imag.square()).sum(-2)
-    directions = w * torch.where(share > 0, share, 1).rsqrt()[..., None, :]
-    return directions, share * power[..., None]
+    return unit_columns(w), abs2(w).sum(-2) * power[..., None]
 
 
 def precode_sionna(

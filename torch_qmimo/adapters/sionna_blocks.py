@@ -1,5 +1,6 @@
 """Sionna blocks that precode with any solver. This is the only module that imports Sionna."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from sionna.phy.ofdm import PrecodedChannel  # type: ignore[import-untyped]
 from torch import Tensor
 
 from torch_qmimo.adapters.slot import adc_noise, as_band, by_symbol, dac_noise, solve_band
-from torch_qmimo.methods import find_method, parameters
+from torch_qmimo.methods import call_solver, find_method
 from torch_qmimo.model.converters import AQNMDAC, Converter
 from torch_qmimo.model.link import Link, build_link
 from torch_qmimo.model.quantizers import QUANTIZERS
@@ -88,14 +89,7 @@ class _SolverBlock(PrecodedChannel):
     def _design(self, h: Tensor, options: dict[str, Any], share: Tensor | None = None) -> tuple[Link, Tensor]:
         """The converters, and `w` for each symbol or for all. Sets `solution`."""
         _refuse_alpha(options)
-        self.solution, options = None, self._options | options
-
-        def solve(h: Tensor, system: System) -> Any:
-            names = [x.name for x in parameters(self.solver) if x.name not in options]
-            if "system" in names:
-                return self.solver(h, system=system, **options)
-            return self.solver(h, **options) if len(names) == 1 else self.solver(h, system, **options)
-
+        self.solution, solve = None, partial(call_solver, self.solver, options=self._options | options)
         system = self._wideband()
         band = as_band(h, system)
         self.solution = solve_band(solve, band, system, share)

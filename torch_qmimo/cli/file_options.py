@@ -6,6 +6,7 @@ from typing import Any
 
 from torch_qmimo.cli.options import flag
 from torch_qmimo.files.axes import LEGEND
+from torch_qmimo.files.formats import SUPPORTED
 from torch_qmimo.files.parts import PARTS, PHASE_UNITS
 
 _FILE_FLAGS = (
@@ -21,7 +22,7 @@ def add_file_arguments(parser: argparse.ArgumentParser, *, required: bool = True
         metavar="FILE",
         type=Path,
         nargs=None if required else "?",
-        help=".npy, .npz, .mat, HDF5, .pt, CSV or text; `qmimo inspect FILE` suggests the flags",
+        help=f"{SUPPORTED}; `qmimo inspect FILE` suggests the flags",
     )
     group.add_argument(
         "--key", metavar="NAME", help="the array, such as H or 'data.H{2}', or two parts as A,B"

@@ -10,7 +10,7 @@ import numpy as np
 from torch_qmimo.files.arrays import Contents, StoredArray, format_shape
 from torch_qmimo.files.axes import describe_reading, describe_samples, extent
 from torch_qmimo.files.choice import candidates, is_result, listed_arrays, nothing_to_read, other_quantity
-from torch_qmimo.files.formats import blaming, read_contents
+from torch_qmimo.files.formats import SUPPORTED, blaming, read_contents
 from torch_qmimo.files.layouts import is_impulse_response, plain_readings, recognise
 from torch_qmimo.files.parts import PHASE_UNITS
 from torch_qmimo.files.survey import NORMALISED_GAIN
@@ -29,7 +29,7 @@ _LETTERS = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", type=Path, help=".npy, .npz, .mat, HDF5, .pt, CSV or text")
+    parser.add_argument("file", metavar="FILE", type=Path, help=SUPPORTED)
     parser.add_argument("--polar", choices=PHASE_UNITS, help="the unit of a text file's phase columns")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_qmimo.methods import Method, describe_failure, parameters
+from torch_qmimo.methods import Method, call_solver, describe_failure
 from torch_qmimo.model.system import System, numeric_fields
 
 
@@ -39,14 +39,8 @@ def is_built_in(method: Method) -> bool:
 
 def _call(method: Method, h: Tensor, system: System, options: Mapping[str, Any]) -> tuple[Any, Any]:
     solver, options = (method.build(system, **options), {}) if method.is_built else (method.source, options)
-    named = parameters(solver)
     with _evaluating(solver):
-        if any(x.name == "system" and x.kind is not x.POSITIONAL_ONLY for x in named):
-            return solver, solver(h, system=system, **options)
-        wants_system = any(x.default is x.empty and x.name not in options for x in named[1:2])
-        if wants_system or not (named or isinstance(solver, nn.Module)):
-            return solver, solver(h, system, **options)
-        return solver, solver(h, **options)
+        return solver, call_solver(solver, h, system, options)
 
 
 @contextmanager

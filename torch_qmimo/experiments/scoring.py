@@ -12,7 +12,7 @@ from torch_qmimo.experiments.entries import Entry
 from torch_qmimo.experiments.metrics import SUMMARY
 from torch_qmimo.model.goal import meets
 from torch_qmimo.model.inputs import as_matrices
-from torch_qmimo.model.settings import NOT_NEGATIVE, as_setting, like
+from torch_qmimo.model.settings import NOT_NEGATIVE, as_setting, broadcast_batch, like
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.problem import NO_REQUEST, problem_batch, score
 from torch_qmimo.solvers.solution import Solution
@@ -92,6 +92,6 @@ def _score(chunk: Chunk, w: Any, batch: tuple[int, ...]) -> Solution:
     if not isinstance(w, Tensor | np.ndarray):
         raise ValueError(f"it must return a precoder w or a Solution, and returned {type(w).__name__}")
     solution = score(chunk.system, chunk.h, as_matrices("w", w, "antennas, users").detach())
-    if torch.broadcast_shapes(solution.power.shape, batch) != batch:
+    if broadcast_batch(batch, solution.power.shape, "w") != batch:
         raise ValueError(f"w has shape {tuple(w.shape)}, with other batch axes than the channels' {batch}")
     return solution

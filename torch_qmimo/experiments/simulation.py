@@ -10,7 +10,7 @@ from torch_qmimo.experiments.modulation import QAM
 from torch_qmimo.model.channel import QuantizedChannel
 from torch_qmimo.model.link import with_band
 from torch_qmimo.model.quantizers import QUANTIZERS
-from torch_qmimo.model.rates import rate_of, sinr_for
+from torch_qmimo.model.rates import rate_of
 from torch_qmimo.model.settings import check_count
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import abs2, or_one
@@ -28,10 +28,6 @@ class Reading(NamedTuple):
 
     rates: Tensor
     bit_error_rate: Tensor | None
-
-    @property
-    def sinr(self) -> Tensor:
-        return sinr_for(self.rates)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from torch_qmimo.model.link import build_link, through_dacs, with_band, without_
 from torch_qmimo.model.precision import full_precision
 from torch_qmimo.model.quantizers import QUANTIZERS
 from torch_qmimo.model.rates import true_reception
-from torch_qmimo.model.settings import Setting, like
+from torch_qmimo.model.settings import Setting, broadcast_batch, like
 from torch_qmimo.model.system import System, SystemModule
 from torch_qmimo.model.tensors import band_mean, gaussian_like, row_power
 
@@ -76,7 +76,7 @@ class QuantizedChannel(SystemModule):
             link = build_link(
                 system if system.channel_error is None else system.replace(channel_error=None), h
             )
-            w = w.expand(torch.broadcast_shapes(w.shape, link.gain.mT.shape))
+            w = w.expand(*broadcast_batch(link.gain.shape[:-3], w.shape[:-3], "w"), -1, -1, -1)
             scaled = w * like(system.max_power, h).sqrt()[..., None, None, None]
             sent = scaled @ with_band(system, symbols)
             received = with_band(system, h) @ convert(

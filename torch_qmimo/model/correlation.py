@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.settings import can_read
+from torch_qmimo.model.settings import broadcast_batch, can_read
 from torch_qmimo.model.tensors import band_mean, inverse_root, matvec, or_one, root, row_power
 
 # The errors of finer converters lie 50 dB or more below the signal, and count as uncorrelated.
@@ -34,7 +34,7 @@ def dac_correlation(link: Link, u: Tensor, gain: Tensor | None = None) -> Tensor
         return None
     error = link.error if gain is None else None
     gain = link.gain if gain is None else gain
-    batch = torch.broadcast_shapes(gain.shape[:-3], u.shape[:-3])
+    batch = broadcast_batch(gain.shape[:-3], u.shape[:-3], "w")
 
     def flat(x: Tensor, axes: int) -> Tensor:
         return x.expand(*batch, *x.shape[-axes:]).reshape(-1, *x.shape[-axes:])

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_qmimo.model.correlation import adc_colouring, dac_correlation
+from torch_qmimo.model.correlation import dac_correlation
 from torch_qmimo.model.link import Link, with_true_channel
-from torch_qmimo.model.rates import Reception, receive, user_rates
+from torch_qmimo.model.rates import receive, through_adcs, user_rates, with_real_adcs
 from torch_qmimo.model.settings import Rule, check
-from torch_qmimo.model.tensors import band_mean, row_power
+from torch_qmimo.model.tensors import row_power
 from torch_qmimo.model.trees import map_tensors
 
 MIN_OUTAGE = 1e-3
@@ -61,7 +61,8 @@ def delivered_rates(link: Link, u: Tensor, outage: float) -> Tensor:
     for own, *parts in zip(links, *blocks, strict=True):
         arriving = torch.cat(parts)
         bands = [arriving] if subcarriers == 1 else _recombined(arriving, RECOMBINATIONS * wanted)
-        rates.append(torch.cat([_rates_behind_the_adcs(own, band) for band in bands]))
+        receptions = (with_real_adcs(own, through_adcs(own, *band.unbind(-2))) for band in bands)
+        rates.append(torch.cat([user_rates(reception) for reception in receptions]))
     return torch.stack(rates, 1).to(u.real.dtype)
 
 
@@ -102,10 +103,3 @@ def _at_the_adcs(noise: Tensor, link: Link, u: Tensor) -> Tensor:
     correlation = None if correlation is None else by_draw(correlation)
     ideal_adcs = true._replace(adc_distortion=torch.zeros_like(true.adc_distortion))
     return torch.stack(receive(ideal_adcs, by_draw(channels @ u), rows, correlation), -2)
-
-
-def _rates_behind_the_adcs(link: Link, arriving: Tensor) -> Tensor:
-    (own, foreign), beta = arriving.unbind(-2), link.adc_distortion
-    signal, leakage = (1 - beta) * own, (1 - beta) * foreign + beta * band_mean(own + foreign, keepdim=True)
-    colouring = adc_colouring(link, signal + leakage)
-    return user_rates(Reception(signal, leakage if colouring is None else leakage + colouring))

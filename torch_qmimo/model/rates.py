@@ -67,6 +67,11 @@ def through_converters(
         )
     if correlation is not None:
         foreign = (foreign + correlation).clamp_min(0)
+    return through_adcs(link, own, foreign)
+
+
+def through_adcs(link: Link, own: Tensor, foreign: Tensor) -> Reception:
+    """Under the AQNM. `foreign` is all that reaches a user's ADC but its own stream and the noise."""
     beta = link.adc_distortion[..., None, :]
     if link.subcarriers == 1:
         return Reception((1 - beta) * own, foreign + beta * own)
@@ -82,6 +87,10 @@ def single_antenna_reception(link: Link) -> Reception:
 def true_reception(link: Link, u: Tensor, rows: Tensor | None = None) -> Reception:
     """Under everything that the link describes, real converters included. `rows` is `row_power(u)`."""
     reception = receive(link, link.gain @ u, row_power(u) if rows is None else rows, dac_correlation(link, u))
+    return with_real_adcs(link, reception)
+
+
+def with_real_adcs(link: Link, reception: Reception) -> Reception:
     colouring = adc_colouring(link, reception.signal + reception.leakage)
     return reception if colouring is None else reception._replace(leakage=reception.leakage + colouring)
 

@@ -138,7 +138,14 @@ def batch_shape(
                 )
             own = own[:-1]
         if own and own != shape:
-            if any(a != b and a != 1 and b != 1 for a, b in zip(own[::-1], shape[::-1], strict=False)):
-                raise ValueError(f"{name} has batch axes {own}, which do not broadcast with {shape}")
-            shape = tuple(torch.broadcast_shapes(own, shape))
+            shape = broadcast_batch(shape, own, name)
     return shape
+
+
+def broadcast_batch(batch: Sequence[int], own: Sequence[int], name: str) -> tuple[int, ...]:
+    """`torch.broadcast_shapes` would name no cause, and spend a second loading SymPy."""
+    extra = len(batch) - len(own)
+    pairs = list(zip((*[1] * -extra, *batch), (*[1] * extra, *own), strict=True))
+    if any(a != b and a != 1 and b != 1 for a, b in pairs):
+        raise ValueError(f"{name} has batch axes {tuple(own)}, which do not broadcast with {tuple(batch)}")
+    return tuple(b if a == 1 else a for a, b in pairs)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
@@ -286,7 +287,7 @@ def _collate(systems: list[System], *, collate_fn_map: Any = None) -> System:
     for other in map(kind, systems):
         if differing := [name for name in first if first[name] != other[name]]:
             raise ValueError(f"systems that differ in {differing[0]} cannot share a batch")
-    batch = torch.broadcast_shapes(*map(own_batch, systems))
+    batch = np.broadcast_shapes(*map(own_batch, systems))
 
     def stack(field: Field, *values: Setting) -> Setting:
         one = values[0]

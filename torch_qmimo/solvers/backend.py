@@ -120,7 +120,7 @@ def _any_requires_grad(values: Iterable[object]) -> bool:
     for value in values:
         if isinstance(value, nn.Module):
             # Several times quicker than `parameters()` and `buffers()`, which matters for one channel.
-            own = [x for x in vars(value).values() if type(x) is Tensor]
+            own: list[object] = [x for x in vars(value).values() if type(x) is Tensor]
             own += [*value._parameters.values(), *value._buffers.values(), *value._modules.values()]
             if own and _any_requires_grad(own):
                 return True

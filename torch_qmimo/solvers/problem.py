@@ -19,6 +19,7 @@ from torch_qmimo.model.settings import (
     Value,
     as_setting,
     batch_shape,
+    broadcast_batch,
     can_read,
     like,
 )
@@ -160,7 +161,7 @@ def score(system: System, h: Tensor, w: Tensor, **floors: Value | None) -> Solut
     h = as_channel(h, system)
     w = with_band(system, as_precoder(w, h, system))
     request = NO_REQUEST.overridden(**floors)
-    batch = tuple(torch.broadcast_shapes(problem_batch(system, h, request), w.shape[:-3]))
+    batch = broadcast_batch(problem_batch(system, h, request), w.shape[:-3], "w")
     w = flatten(w.expand(*batch, -1, -1, -1), batch)
     with full_precision(h):
         return restore(_scored(prepare(system, h, request, batch), *without_iterations(w)), system, batch)

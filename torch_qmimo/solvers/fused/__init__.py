@@ -18,7 +18,7 @@ from torch_qmimo.solvers.fused.arrays import as_array, solve
 from torch_qmimo.solvers.fused.autograd import send as send
 from torch_qmimo.solvers.fused.autograd import solve_step as solve_step
 from torch_qmimo.solvers.fused.controller import controller_words
-from torch_qmimo.solvers.fused.per_sample import per_sample as per_sample
+from torch_qmimo.solvers.fused.tracing.per_sample import per_sample as per_sample
 from torch_qmimo.solvers.gpi.dinkelbach import Options
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.steps.uplink import Coupling

@@ -42,10 +42,10 @@ def solve(
     inputs, batch = _inputs(system, h, floor)
     out = run(inputs)
     # A NaN in the channel always reaches the result, so only then is the channel searched.
-    if overflowed := not math.isfinite(out.energy_efficiency.sum()):
+    if overflowed := np.count_nonzero(np.isfinite(out.energy_efficiency)) < len(inputs.h):
         check_finite("h", h)
         out.imprecise[~np.isfinite(out.energy_efficiency)] = True
-    if h.dtype == torch.complex64 and out.imprecise.any():
+    if h.dtype == torch.complex64 and np.count_nonzero(out.imprecise):
         index = np.flatnonzero(out.imprecise)
         settings = (rows if len(rows) == 1 else rows[index] for rows in inputs[1:-1])
         precise = run(Inputs._make((inputs.h[index].astype(np.complex128), *settings, inputs.spline)))
@@ -62,9 +62,12 @@ def solve(
 
 def as_array(tensor: Tensor, dtype: type | None = None) -> np.ndarray:
     """In row-major order. NumPy converts a few values several times quicker than torch does."""
-    if tensor.dtype == torch.bfloat16:
-        tensor = tensor.float()
-    return np.asarray(tensor.numpy(force=True), dtype, order="C")
+    try:
+        array = tensor.numpy()
+    except (RuntimeError, TypeError):
+        # It needs a gradient, is a lazy conjugate, or has a precision that NumPy lacks.
+        array = (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    return np.asarray(array, dtype, order="C")
 
 
 def _rows(values: np.ndarray, batch: tuple[int, ...]) -> np.ndarray:
@@ -95,14 +98,14 @@ def _inputs(system: System, h: Tensor, floor: Setting | None) -> tuple[Inputs, t
     batch = problem_batch(system, h, NO_REQUEST if floor is None else Request(floor))
     samples, (users, antennas) = math.prod(batch), h.shape[-2:]
     channels = as_array(h if h.shape[:-2] == batch else h.expand(*batch, users, antennas))
-    fields = {
+    fields: dict[str, Any] = {
         name: value if type(value) is float and field.rule.holds(value) else _checked(name, value, field.rule)
         for name, field, value in numeric_fields(system)
     }
     warn_of_implausible_snr(system, h)
     dac_bits, adc_bits, noise_power = [np.array(fields[name], float, copy=None, ndmin=1) for name in _VECTORS]
     if system.power_model.has_stock_formula:
-        constants = [x if type(x := fields[name]) is float else x[..., None] for name in CHAIN_FIELDS]
+        constants = [x if type(x) is float else x[..., None] for x in map(fields.__getitem__, CHAIN_FIELDS)]
         antenna_power = chain_power(np, dac_bits, *constants)
     else:
         bits = torch.atleast_1d(like(system.dac_bits, h))

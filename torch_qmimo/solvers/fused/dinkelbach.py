@@ -20,7 +20,7 @@ from torch_qmimo.solvers.fused.link import (
     unit_norm,
     user_rates,
 )
-from torch_qmimo.solvers.fused.maths import largest, or_one, scale, scale_columns
+from torch_qmimo.solvers.fused.maths import copy, largest, or_one, scale_columns
 from torch_qmimo.solvers.fused.power import gradient_step
 from torch_qmimo.solvers.fused.simd import (
     Matrix,
@@ -50,8 +50,7 @@ def begin(link: Link, work: Scratch, from_rzf: bool, out: Direction) -> None:
         regularised_beams(link, work, 1.0, out)
         equalise_users(link, work, out)
         return
-    for k in range(link.users):
-        scale(link.channel[k], 1.0, link.antennas, out.v[k])
+    copy(link.channel, link.users, link.antennas, out.v)
     unit_norm(link, out)
     transmit(link, work, out)
 
@@ -59,8 +58,8 @@ def begin(link: Link, work: Scratch, from_rzf: bool, out: Direction) -> None:
 @compiled
 def squared_distance(link: Link, first: Matrix, second: Matrix) -> float:
     result = zeros(first[0])
-    for k in range(link.users):
-        for n in range(0, link.antennas, width(first[0])):
+    for n in range(0, link.antennas, width(first[0])):
+        for k in range(link.users):
             difference = load(first[k], n) - load(second[k], n)
             result += difference * difference
     return lane_sum(result)
@@ -105,8 +104,8 @@ def track_precoder(link: Link, work: Scratch, direction: Direction, tau: float, 
     for n in range(0, link.antennas, width(factors)):
         store(factors, n, sqrt(tau / load(link.dac_gain, n)))
     change = size = zeros(factors)
-    for k in range(link.users):
-        for n in range(0, link.antennas, width(w[0])):
+    for n in range(0, link.antennas, width(w[0])):
+        for k in range(link.users):
             new = load(direction.v[k], n) * load_twice(factors, n)
             difference = new - load(w[k], n)
             change, size = change + difference * difference, size + new * new

@@ -4,7 +4,15 @@ import math
 
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.link import transmit, unit_columns, unit_norm
-from torch_qmimo.solvers.fused.maths import column_dots, dot, fill, invert, matmul, scale, scale_columns
+from torch_qmimo.solvers.fused.maths import (
+    column_dots,
+    dot,
+    fill,
+    invert,
+    matmul,
+    scale_columns,
+    scale_matrix,
+)
 from torch_qmimo.solvers.fused.simd import (
     Pointer,
     Vector,
@@ -128,9 +136,7 @@ def direction_step(
     solve_step(link, work, old, True, new)
     # The new streams follow from the Gram matrix, which saves a product over the antennas.
     matmul(work.shared, work.gram, users, users, users, new.streams, True)
-    shrink = unit_norm(link, new)
-    for stream in range(users):
-        scale(new.streams[stream], shrink, users, new.streams[stream])
+    scale_matrix(new.streams, unit_norm(link, new), users, users, new.streams)
 
 
 @inlined

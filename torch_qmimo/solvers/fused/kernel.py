@@ -33,7 +33,8 @@ MAX_WORK_PER_PIECE = 2**21
 
 def _digest(function: Callable[..., None]) -> str:
     """Of the modules that a kernel's code lies in, and of the constants that they take from elsewhere."""
-    parts, seen, waiting = [], set(), [function.__module__, f"{__package__}.simd"]
+    parts = [path.read_text("utf-8") for path in sorted(Path(__file__).with_name("simd").glob("*.py"))]
+    seen, waiting = set(), [function.__module__]
     while waiting:
         if (name := waiting.pop()) in seen:
             continue

@@ -18,6 +18,7 @@ from torch_qmimo.solvers.fused.maths import (
     or_one,
     scale,
     scale_columns,
+    scale_matrix,
     total,
 )
 from torch_qmimo.solvers.fused.simd import (
@@ -121,8 +122,7 @@ def unit_norm(link: Link, direction: Direction) -> float:
     row_power(link, direction)
     share = 1 / or_one(total(direction.rows, link.antennas))
     scale(direction.rows, share, link.antennas, direction.rows)
-    for k in range(link.users):
-        scale(direction.v[k], math.sqrt(share), link.antennas, direction.v[k])
+    scale_matrix(direction.v, math.sqrt(share), link.users, link.antennas, direction.v)
     return math.sqrt(share)
 
 

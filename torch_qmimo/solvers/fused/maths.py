@@ -135,23 +135,31 @@ def scale_columns(source: Matrix, factors: Pointer, rows: int, columns: int, out
 
 
 @compiled
-def add_scaled(
-    first: Matrix, a: float, second: Matrix, b: float, rows: int, columns: int, out: Matrix
-) -> None:
+def scale_matrix(source: Matrix, factor: float, rows: int, columns: int, out: Matrix) -> None:
     for i in range(0, columns, width(out[0])):
         for block in range(0, rows, ROW_BLOCK):
             for row in range(ROW_BLOCK):
-                store(out[block + row], i, a * load(first[block + row], i) + b * load(second[block + row], i))
+                store(out[block + row], i, load(source[block + row], i) * factor)
 
 
 @compiled
-def matmul(left: Matrix, right: Matrix, rows: int, inner: int, columns: int, out: Matrix, add: bool) -> None:
-    """out = left @ right for complex matrices, or with `add`, out += left @ right."""
+def add(first: Matrix, second: Matrix, rows: int, columns: int, out: Matrix) -> None:
+    for i in range(0, columns, width(out[0])):
+        for block in range(0, rows, ROW_BLOCK):
+            for row in range(ROW_BLOCK):
+                store(out[block + row], i, load(first[block + row], i) + load(second[block + row], i))
+
+
+@compiled
+def matmul(
+    left: Matrix, right: Matrix, rows: int, inner: int, columns: int, out: Matrix, adding: bool
+) -> None:
+    """out = left @ right for complex matrices, or with `adding`, out += left @ right."""
     for i in range(0, columns, width(out[0])):
         for row in range(0, rows, ROW_BLOCK):
             # Eight independent sums, to hide the latency of a multiply-add.
             re0 = re1 = re2 = re3 = im0 = im1 = im2 = im3 = zeros(out[0])
-            if add:
+            if adding:
                 re0, re1 = load(out[row], i), load(out[row + 1], i)
                 re2, re3 = load(out[row + 2], i), load(out[row + 3], i)
             for j in range(inner):
@@ -220,10 +228,9 @@ def column_dots(first: Matrix, second: Matrix, rows: int, columns: int, out: Poi
     half = width(first[0])
     for i in range(0, columns, width(out)):
         low = high = zeros(out)
-        for block in range(0, rows, ROW_BLOCK):
-            for row in range(ROW_BLOCK):
-                low += load(first[block + row], i) * load(second[block + row], i)
-                high += load(first[block + row], i + half) * load(second[block + row], i + half)
+        for row in range(rows):
+            low += load(first[row], i) * load(second[row], i)
+            high += load(first[row], i + half) * load(second[row], i + half)
         store(out, i, add_pairs(low, high))
 
 

@@ -27,5 +27,5 @@ def addresses(tensors: Iterable[Tensor | None]) -> list[int]:
 
 def launch(kernel: Kernel, gain: Tensor, *arguments: Any) -> None:
     """The kernel's first two arguments are arrays that tell it the sizes, the complex and the real type."""
-    array = gain.numpy(force=True)
+    array = gain.detach().numpy()
     kernel(array, array, np.empty(0, array.real.dtype), *arguments)

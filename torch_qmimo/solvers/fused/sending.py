@@ -28,10 +28,18 @@ from torch_qmimo.solvers.fused.maths import (
     matmul,
     or_one,
     scale_columns,
+    total,
     transpose,
 )
 from torch_qmimo.solvers.fused.simd import Matrix, inlined, lane_sum, load, load_twice, store, width, zeros
-from torch_qmimo.solvers.fused.workspace import Direction, Link, Scratch, new_direction, new_workspace
+from torch_qmimo.solvers.fused.workspace import (
+    Direction,
+    Link,
+    Scratch,
+    clean_up_after,
+    new_direction,
+    new_workspace,
+)
 
 
 class SendInputs(NamedTuple):
@@ -132,6 +140,7 @@ def send_forward(
             split_streams(link, work, new)
             write_row(new.signal, users, out.own, at)
             write_row(new.leakage, users, out.foreign, at)
+            clean_up_after(total(new.rows, antennas) + total(new.signal, users), memory, real)
 
 
 @inlined
@@ -216,3 +225,4 @@ def send_backward(
             scale_columns(bar, work.weights, users, antennas, bar)
             deliver(link, bar, out.v, at)
         write_row(sums, antennas, out.antenna_scale, sample)
+        clean_up_after(total(sums, antennas), memory, real)

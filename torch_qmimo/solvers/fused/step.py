@@ -31,7 +31,7 @@ from torch_qmimo.solvers.fused.direction import (
 )
 from torch_qmimo.solvers.fused.kernel import kernel
 from torch_qmimo.solvers.fused.maths import (
-    add_scaled,
+    add,
     adjoint,
     column_dots,
     conjugate,
@@ -39,6 +39,8 @@ from torch_qmimo.solvers.fused.maths import (
     fill,
     matmul,
     scale_columns,
+    scale_matrix,
+    total,
 )
 from torch_qmimo.solvers.fused.sending import add_power_gradient, write_powers
 from torch_qmimo.solvers.fused.simd import (
@@ -57,6 +59,7 @@ from torch_qmimo.solvers.fused.workspace import (
     Direction,
     Link,
     Scratch,
+    clean_up_after,
     new_direction,
     new_matrix,
     new_workspace,
@@ -146,6 +149,8 @@ def step_forward(
             write_row(work.leverage, antennas, out.leverage, sample)
             write(work.overlap, users, users, out.overlap, sample)
         fetch(link, out.v, sample + 1)
+        column_dots(work.shared, work.shared, users, users, work.loading)
+        clean_up_after(total(work.loading, users), memory, real)
 
 
 @inlined
@@ -275,9 +280,10 @@ def step_backward(
             matmul(middle, inverse, users, users, users, work.pull, False)
             matmul(inverse, work.pull, users, users, users, right, True)
         adjoint(right, users, users, middle)
-        add_scaled(right, -0.5, middle, -0.5, users, users, middle)
+        add(right, middle, users, users, middle)
+        scale_matrix(middle, -0.5, users, users, middle)
         _write_user_gradients(link, work, old.streams, pull_bar, middle, out, sample)
-        add_scaled(pull_bar, -1.0, pull_bar, 0.0, users, users, pull_bar)
+        scale_matrix(pull_bar, -1.0, users, users, pull_bar)
 
         # The weights' gradient is each antenna's channel times `partial`.
         fetch(link, bars.v, sample + 1)
@@ -287,9 +293,10 @@ def step_backward(
         matmul(middle, link.channel, users, users, antennas, wide, bars.rows != 0)
         fetch(link, out.v, sample + 1)
         matmul(left, bar, users, users, antennas, partial, False)
-        add_scaled(partial, 1.0, wide, 1.0, users, antennas, partial)
+        add(partial, wide, users, antennas, partial)
         column_dots(partial, link.channel, users, antennas, dots)
         write_row(dots, antennas, out.weights, sample)
+        checksum = total(dots, antennas)
 
         matmul(pull_bar, link.channel, users, users, antennas, bar, True)
         column_dots(bar, old.v, users, antennas, dots)
@@ -297,7 +304,7 @@ def step_backward(
         scale_columns(bar, keep, users, antennas, bar)
         deliver(link, bar, out.v, sample)
         if out.gain:
-            add_scaled(partial, 1.0, wide, 1.0, users, antennas, partial)
+            add(partial, wide, users, antennas, partial)
             scale_columns(partial, work.weights, users, antennas, partial)
             scale_columns(old.v, keep, users, antennas, wide)
             adjoint(pull_bar, users, users, left)
@@ -306,3 +313,4 @@ def step_backward(
             gain_bar = place_for(link, out.gain, sample, partial)
             conjugate(partial, users, antennas, gain_bar)
             deliver(link, gain_bar, out.gain, sample)
+        clean_up_after(checksum + total(dots, antennas), memory, real)

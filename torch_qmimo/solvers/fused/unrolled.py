@@ -22,7 +22,7 @@ from torch_qmimo.solvers.fused.link import (
     unit_norm,
     user_rates,
 )
-from torch_qmimo.solvers.fused.maths import abs2, fill, log1p, or_one, scale, total
+from torch_qmimo.solvers.fused.maths import abs2, copy, fill, log1p, or_one, total
 from torch_qmimo.solvers.fused.power import efficient_power_step, floor_score, rate_slope, water_fill
 from torch_qmimo.solvers.fused.simd import (
     compiled,
@@ -127,8 +127,7 @@ def keep_better(
     )
     if score <= best.score:
         return best
-    for k in range(link.users):
-        scale(direction.v[k], 1.0, link.antennas, kept.v[k])
+    copy(direction.v, link.users, link.antennas, kept.v)
     return Finish(tau, score)
 
 

@@ -5,12 +5,13 @@ the lanes. Rows are padded with zeros to whole vectors, and the padding acts as 
 that have no channel.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_qmimo.solvers.fused.maths import ROW_PADDING, fill
-from torch_qmimo.solvers.fused.simd import VECTOR_BYTES, Matrix, Pointer, compiled, matrix_at
+from torch_qmimo.solvers.fused.simd import VECTOR_BYTES, Matrix, Pointer, compiled, inlined, matrix_at
 
 
 class Link(NamedTuple):
@@ -73,6 +74,20 @@ def new_memory(users: int, antennas: int, extra_words: int) -> np.ndarray:
     return memory
 
 
+@inlined
+def _base(memory: np.ndarray) -> np.intp:
+    return np.intp(memory.ctypes.data) // VECTOR_BYTES * VECTOR_BYTES + 2 * VECTOR_BYTES
+
+
+@inlined
+def clean_up_after(checksum: float, memory: np.ndarray, real: np.ndarray) -> None:
+    """A sample that is not finite leaves NaN in the padding, from where it would reach the next one."""
+    if not math.isfinite(checksum):
+        numbers = matrix_at(_base(memory), 0, real)[0]
+        for i in range(memory[0] // real.itemsize):
+            numbers[i] = numbers[i] if math.isfinite(numbers[i]) else 0
+
+
 @compiled
 def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int) -> Matrix:
     """The next free part of `memory`, zeroed. Its first word counts the bytes taken."""
@@ -80,7 +95,7 @@ def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int)
     row_bytes = (columns + lanes - 1) // lanes * lanes * example.itemsize
     # Rows a large power of two apart would compete for the same cache sets.
     row_bytes += VECTOR_BYTES * (row_bytes % 512 == 0)
-    start = np.intp(memory.ctypes.data) // VECTOR_BYTES * VECTOR_BYTES + 2 * VECTOR_BYTES + memory[0]
+    start = _base(memory) + memory[0]
     size = (rows + ROW_PADDING - 1) // ROW_PADDING * ROW_PADDING * row_bytes
     memory[0] += size
     if memory[0] + 2 * VECTOR_BYTES > memory.nbytes:

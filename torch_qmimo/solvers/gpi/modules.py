@@ -17,6 +17,7 @@ from torch_qmimo.model.settings import (
     Value,
     as_setting,
     batch_shape,
+    broadcast_batch,
     check,
     check_count,
     like,
@@ -294,7 +295,7 @@ class QGPIDO(SystemModule):
         batch = batch_shape(system_batch(system, h), {name: (x, None) for name, x in scalars.items()})
         if v is not None:
             v = with_band(system, as_precoder(v, h, system, "v"))
-            batch = tuple(torch.broadcast_shapes(batch, v.shape[:-3]))
+            batch = broadcast_batch(batch, v.shape[:-3], "v")
             v = flatten(v.expand(*batch, -1, -1, -1), batch)
         taus, mus, rhos = (flatten(like(x, h).expand(batch), batch) for x in scalars.values())
         with full_precision(h):

@@ -11,7 +11,8 @@ from torch_qmimo.solvers.problem import Problem
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.steps.power import MAX_LOG_STEP
 from torch_qmimo.solvers.steps.uplink import dual_loads, rates_of_antennas
-from torch_qmimo.solvers.unrolled.steps import State, emphasis_of
+from torch_qmimo.solvers.unrolled.multipliers import emphasis_of
+from torch_qmimo.solvers.unrolled.steps import State
 
 
 def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> Solution:

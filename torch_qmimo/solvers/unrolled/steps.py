@@ -1,15 +1,14 @@
 """The unrolled solver's layers, as functions of a flat batch."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_qmimo.model.goal import Goal, weighted_sum
+from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import LN2, Reception, rate_curve, sinr_for, user_rates
+from torch_qmimo.model.rates import Reception, user_rates
 from torch_qmimo.model.tensors import band_mean, or_one
 from torch_qmimo.model.watts import PowerCurve, circuit_power, power_curve, smooth_count
 from torch_qmimo.solvers.backend import fused_where_possible
@@ -28,7 +27,6 @@ from torch_qmimo.solvers.steps.products import Probe, Sent, Terms
 from torch_qmimo.solvers.steps.uplink import dual_loads
 from torch_qmimo.solvers.steps.woodbury import equal_loads
 from torch_qmimo.solvers.unrolled.controller import (
-    Knobs,
     LayerWeights,
     LocalMaps,
     SampleMaps,
@@ -42,9 +40,9 @@ from torch_qmimo.solvers.unrolled.features import (
     growth,
     read_probe,
     sample_features,
-    squash,
     user_features,
 )
+from torch_qmimo.solvers.unrolled.multipliers import chase_floors, emphasis_of
 from torch_qmimo.solvers.unrolled.steadying import Steadied
 
 # The amplifiers start by drawing this share of what the circuits draw.
@@ -53,9 +51,6 @@ START_SHARE = 0.3
 GATE_SUBCARRIERS = 16
 # A user of no weight still needs a load that can be inverted.
 MIN_WEIGHT = 1e-4
-MAX_MULTIPLIER = 9.0
-# No link carries this many bit/s/Hz, and its SINR is still finite in single precision.
-MAX_FLOOR = 40.0
 SURE_MARGIN = 0.1
 
 
@@ -81,13 +76,6 @@ class State(NamedTuple):
 def gate_layer(num_layers: int) -> int:
     """The layer that switches antennas off. Up to two more then refit the precoder to those left."""
     return num_layers - 1 - min(2, num_layers // 3)
-
-
-def emphasis_of(goal: Goal, multipliers: Tensor | None) -> Tensor | None:
-    """Each user's weight in the Lagrangian, or None where all are 1."""
-    if multipliers is None:
-        return goal.weights
-    return torch.expm1(multipliers) + (1 if goal.weights is None else goal.weights)
 
 
 class _Unsettled(NamedTuple):
@@ -207,7 +195,7 @@ def _plan(
     knobs, antenna_bias, user_bias = choose_knobs(weights, features)
     rho, deficit = knobs.rho * scales.rho, None
     if multipliers is not None:
-        multipliers, deficit = _chase_floors(goal, old, tau, multipliers, knobs)
+        multipliers, deficit = chase_floors(goal, old, tau, multipliers, knobs)
     if (emphasis := emphasis_of(goal, multipliers)) is not None:
         user_gain = emphasis[:, None] if user_gain is None else emphasis[:, None] * user_gain
     if selecting:
@@ -281,32 +269,6 @@ def _next_tau(
     return efficient_power_step(
         reception, tau, power, goal.sum_rate, step_size=step_size, weights=emphasis, base_value=base_value
     )
-
-
-def _chase_floors(
-    goal: Goal, direction: Direction, tau: Tensor, multipliers: Tensor, knobs: Knobs
-) -> tuple[Tensor, Tensor]:
-    """The next multipliers of the users' floors, and how far each floor is missed, from −1 to 1."""
-    assert goal.user_rate is not None
-    rates, slopes, _ = rate_curve(direction.reception, tau)
-    wanted, sinr = (
-        sinr_for(goal.user_rate.clamp_max(MAX_FLOOR)) * knobs.floor_lead[:, None],
-        sinr_for(rates) + NEGLIGIBLE,
-    )
-    floored = wanted > 0
-    deficit = squash((or_one(wanted).log() - sinr.log()) / 2).where(floored, -1)
-    # Alone, a user stays on its floor at a weight of the price of power times the power for one more nat.
-    price = LN2 * weighted_sum(slopes, emphasis_of(goal, multipliers))[:, None]
-    needed = price * (1 + wanted) * (band_mean(direction.columns) + NEGLIGIBLE) / sinr
-    estimate = torch.log1p(
-        (needed - (1 if goal.weights is None else goal.weights)).clamp(0, math.exp(MAX_MULTIPLIER))
-    )
-    moved = (
-        multipliers
-        + knobs.floor_step[:, None] * deficit
-        + knobs.floor_trust[:, None] * (estimate - multipliers)
-    )
-    return moved.clamp(0, MAX_MULTIPLIER).where(floored, 0), deficit
 
 
 def spread_over_band(problem: Problem, state: State) -> State:

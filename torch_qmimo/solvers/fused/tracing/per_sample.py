@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qmimo.solvers.fused.band_record import MIN_SLICES, BandRecord, slices_for
 from torch_qmimo.solvers.fused.gradients import kernel_or_torch
 from torch_qmimo.solvers.fused.memory import laid_out
-from torch_qmimo.solvers.fused.record import Record
 from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
-from torch_qmimo.solvers.fused.traced import Traced
-from torch_qmimo.solvers.fused.tracing import Symbol, TooLarge
+from torch_qmimo.solvers.fused.tracing.band_record import MIN_SLICES, BandRecord, slices_for
+from torch_qmimo.solvers.fused.tracing.record import Record
+from torch_qmimo.solvers.fused.tracing.symbol import Symbol, TooLarge
+from torch_qmimo.solvers.fused.tracing.traced import Traced
 
 # Lanes along the band need less of the cache, which is worth this factor in operations.
 BAND_ADVANTAGE = 1.5

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.record import (
+from torch_qmimo.solvers.fused.tracing.record import (
     ACROSS_LANES,
     CONSTANT,
     DIVIDE,
@@ -70,7 +70,7 @@ def differentiate(record: Record, seeds: Iterable[tuple[np.ndarray, np.ndarray]]
 
 def _by_register(record: Record, run: Run, terms: np.ndarray) -> np.ndarray:
     """A row of factors for each result of `run`, padded with 0·1."""
-    terms = terms[terms[:, 0].argsort(stable=True)]
+    terms = terms[terms[:, 0].argsort(kind="stable")]
     rows = terms[:, 0] - run.first
     counts = np.bincount(rows, minlength=run.size)
     pairs = np.full((len(counts), counts.max(), 2), (record.zero, record.one))

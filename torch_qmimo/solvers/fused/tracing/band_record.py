@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.record import (
+from torch_qmimo.solvers.fused.tracing.record import (
     ACROSS_LANES,
     DOT,
     FIRST_LANES,
@@ -84,7 +84,7 @@ class BandRecord(Record):
         if code not in (SUM, DOT):
             raise TypeError("a traced function can only take means over the band")
         terms = operands.reshape(*operands.shape[:-1], -1, 2 if code == DOT else 1)
-        order = slices.reshape(terms.shape).max(-1, keepdims=True).argsort(-2, stable=True)
+        order = slices.reshape(terms.shape).max(-1, keepdims=True).argsort(-2, kind="stable")
         by_slice = np.take_along_axis(terms, order, -2).reshape(*operands.shape[:-1], len(self._slices), -1)
         masked = side_by_side(self.emit(code, by_slice), self._masks).reshape(*operands.shape[:-1], -1)
         total = self.elementwise(ACROSS_LANES, self.emit(DOT, masked))

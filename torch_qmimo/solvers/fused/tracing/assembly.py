@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from torch_qmimo.solvers.fused.program import MIN_TILE, Program
-from torch_qmimo.solvers.fused.record import (
+from torch_qmimo.solvers.fused.tracing.ports import MIN_TILE
+from torch_qmimo.solvers.fused.tracing.program import Program
+from torch_qmimo.solvers.fused.tracing.record import (
     CONSTANT,
     DOT_OVER_BATCH,
     FIRST_LANES,

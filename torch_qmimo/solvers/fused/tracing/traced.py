@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qmimo.solvers.fused.adjoint import differentiate
-from torch_qmimo.solvers.fused.assembly import assemble, needed_runs
 from torch_qmimo.solvers.fused.memory import addresses, laid_out
-from torch_qmimo.solvers.fused.program import Program, run_program
-from torch_qmimo.solvers.fused.record import (
+from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
+from torch_qmimo.solvers.fused.tracing.adjoint import differentiate
+from torch_qmimo.solvers.fused.tracing.assembly import assemble, needed_runs
+from torch_qmimo.solvers.fused.tracing.program import Program, run_program
+from torch_qmimo.solvers.fused.tracing.record import (
     DOT,
     DOT_OVER_BATCH,
     LOAD,
@@ -19,8 +20,7 @@ from torch_qmimo.solvers.fused.record import (
     Port,
     Record,
 )
-from torch_qmimo.solvers.fused.simd import VECTOR_BYTES
-from torch_qmimo.solvers.fused.tracing import Symbol
+from torch_qmimo.solvers.fused.tracing.symbol import Symbol
 
 
 class Traced:

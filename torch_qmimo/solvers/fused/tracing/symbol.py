@@ -2,8 +2,7 @@
 
 Between its matrix products, a solver does hundreds of small real operations, and torch spends far longer
 starting each than doing it. Such a function is run once on `Symbol`s, which stand in for tensors and hold
-register numbers instead of values. `program.py` then runs the record, or its gradient, with one sample
-in each SIMD lane. So the function stands once, in torch.
+register numbers instead of values. So the function stands once, in torch.
 
 `Symbol` has only the methods that these functions use. It cannot be read, so a branch on a value is an error.
 """
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_qmimo.solvers.fused.record import (
+from torch_qmimo.solvers.fused.tracing.record import (
     DETACH,
     DIVIDE,
     DOT,
