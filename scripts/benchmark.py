@@ -25,9 +25,11 @@ from threadpoolctl import threadpool_limits
 
 import torch_qmimo as qm
 from scripts.dense_numpy import DenseSolver
+from scripts.tables import SERVICE, header, row, service
 from torch_qmimo.experiments.entries import Entry
 from torch_qmimo.experiments.style import Format, label_plainly, method_looks, picture, save
 from torch_qmimo.methods import METHODS, build_solver
+from torch_qmimo.solvers.problem import score
 
 # 100 MHz of 5G, with one channel for each resource block.
 CARRIER = qm.Scenario(antennas=64, users=8, subcarriers=273, delay_spread=300e-9)
@@ -43,15 +45,9 @@ def side_by_side(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
-def figures(out: qm.Solution) -> str:
-    means = (x.double().mean() for x in (out.energy_efficiency, out.sum_rate, out.users_served))
-    return "{:.3f} | {:.2f} | {:.2f}".format(*means)
-
-
-def row(case: str, time_each: float, dense_time: float, out: qm.Solution) -> None:
-    print(
-        f"| {case} | {time_each * 1e6:,.1f} | {dense_time / time_each:,.1f}× | {figures(out)} |", flush=True
-    )
+def speed_row(case: str, time_each: float, dense_time: float, out: qm.Solution) -> None:
+    speed = f"{time_each * 1e6:,.1f}", f"{dense_time / time_each:,.1f}×"
+    row(case, *speed, *service(out.rates, out.power, (3, 2, 2)))
 
 
 def dense_baseline(h: torch.Tensor, system: qm.System) -> float:
@@ -65,19 +61,13 @@ def dense_baseline(h: torch.Tensor, system: qm.System) -> float:
         for x in zip(channels, *bits, strict=True)
     ]
     elapsed = time.perf_counter() - start
-    rates, efficiency = (
-        kind(system)(channels, np.stack(w)) for kind in (qm.SpectralEfficiency, qm.EnergyEfficiency)
-    )
-    print(
-        f"| Dense NumPy, complex128 | {elapsed / len(h) * 1e6:,.0f} | 1× | {efficiency.mean():.3f} "
-        f"| {rates.sum(-1).mean():.2f} | {(rates > 0.1).sum(-1).double().mean():.2f} |"
-    )
+    found = score(system, h.cdouble(), torch.from_numpy(np.stack(w)))
+    speed_row("Dense NumPy, complex128", elapsed / len(h), elapsed / len(h), found)
     return elapsed / len(h)
 
 
 def against_dense(antennas: int, users: int, batch: int) -> None:
-    print(f"\n| N = {antennas}, K = {users}, batch {batch} | µs a channel | Speed | EE | Sum SE | Users |")
-    print("|---|--:|--:|--:|--:|--:|")
+    header(f"N = {antennas}, K = {users}, batch {batch}", "µs a channel", "Speed", *SERVICE)
     h, system = qm.Scenario(antennas=antennas, users=users).sample(batch)
     dense = dense_baseline(h, system)
     solvers = {"`QGPIEEM`": qm.QGPIEEM}
@@ -89,19 +79,19 @@ def against_dense(antennas: int, users: int, batch: int) -> None:
                 solver = build(system, backend=backend)
                 elapsed = seconds(lambda s=solver, x=channels: s(x), 3 if backend == "torch" else 7)
                 precision = "" if channels is h else ", complex128"
-                row(f"{name}, {backend}{precision}", elapsed / batch, dense, solver(channels))
+                speed_row(f"{name}, {backend}{precision}", elapsed / batch, dense, solver(channels))
     if antennas == 32:
         solver = qm.QGPIEEM(system)
         calls = [(h[i], system[i]) for i in range(batch)]
         elapsed = seconds(lambda: [solver(x, system=own) for x, own in calls], 5)
         outs = [solver(x, system=own) for x, own in calls]
         stacked = qm.Solution(*map(torch.stack, zip(*outs, strict=True)))
-        row("`QGPIEEM`, fused, one channel a call", elapsed / batch, dense, stacked)
+        speed_row("`QGPIEEM`, fused, one channel a call", elapsed / batch, dense, stacked)
 
 
-def ratio_row(case: str, ours: float, rival: str, theirs: float, unit: float = 1e-3) -> None:
+def ratio_row(case: str, ours: float, rival: str, theirs: float) -> None:
     ratio = f"{theirs / ours:.1f}× as fast" if theirs > ours else f"{ours / theirs:.1f}× its time"
-    print(f"| {case} | {ours / unit:,.1f} | {rival} | {theirs / unit:,.1f} | {ratio} |", flush=True)
+    row(case, f"{ours * 1e3:,.1f}", rival, f"{theirs * 1e3:,.1f}", ratio)
 
 
 def against_sionna(h: torch.Tensor, system: qm.System) -> None:
@@ -256,7 +246,7 @@ def main() -> None:
     against_dense(256, 16, 64)
     h, system = qm.Scenario().sample(1024)
     floor = qm.QGPIEEM(system)(h).sum_rate
-    print("\n| Case | ms | Beside | ms | Ratio |\n|---|--:|---|--:|--:|")
+    header("Case", "ms", "Beside", "ms", "Ratio")
     backward_pass(h, system, floor)
     search(h, system, floor)
     against_sionna(h, system)

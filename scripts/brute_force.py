@@ -1,6 +1,6 @@
 """Checks `MaxEE` and `MinPower` against SLSQP on every antenna subset, exhaustive search and a conic solver.
 
-python -m scripts.brute_force [--channels 12] [CHECK ...]
+python -m scripts.brute_force [--channels 12] [NAME ...]
 """
 
 import argparse
@@ -18,6 +18,7 @@ from scripts.optima import (
     conic_least_power_of_one_user,
     exhaustive_least_watts,
 )
+from scripts.tables import add_names
 
 IDEAL = {"dac_bits": "inf", "adc_bits": "inf"}
 FREE_CIRCUITS = dict.fromkeys(
@@ -151,12 +152,10 @@ CHECKS = {check.__name__: check for check in (user_floors, bands, weights, ampli
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checks", metavar="CHECK", nargs="*", default=CHECKS, help=", ".join(CHECKS))
+    add_names(parser, CHECKS)
     parser.add_argument("--channels", type=int, default=12)
     args = parser.parse_args()
-    if unknown := set(args.checks) - set(CHECKS):
-        parser.error(f"unknown check {min(unknown)}")
-    for name in args.checks:
+    for name in args.names:
         for label, match in CHECKS[name](args.channels):
             print(f"{name}, {label}: {match}", flush=True)
 

@@ -11,6 +11,7 @@ import torch
 import torch_qmimo as qm
 from scripts.brute_force import draw
 from scripts.dense_model import coverage, dense_models
+from scripts.tables import SERVICE, header, row, service
 
 CELL = {"antennas": 16, "users": 4, "snr_db": 15}
 BANDS = (None, 8)
@@ -18,11 +19,6 @@ BANDS = (None, 8)
 FLOOR_SHARE = 0.7
 BISECTIONS = 9
 MEAN_DRAWS = 200
-
-
-def summary(found: qm.Solution, rates: torch.Tensor) -> str:
-    total, served = rates.sum(-1), (rates > 0.1).sum(-1).double()
-    return f"{(total / found.power).mean():.2f} | {total.mean():.1f} | {served.mean():.1f}"
 
 
 def expected_rates(h: torch.Tensor, system: qm.System, w: torch.Tensor) -> torch.Tensor:
@@ -34,7 +30,7 @@ def expected_rates(h: torch.Tensor, system: qm.System, w: torch.Tensor) -> torch
 
 
 def print_coverage(channels: int) -> None:
-    print("| Subcarriers | Floor | Design | Feasible | Floors met | Range | EE | Sum SE | Users served |")
+    header("Subcarriers", "Floor", "Design", "Feasible", "Floors met", "Range", *SERVICE, left=3)
     for subcarriers in BANDS:
         h, system = draw(channels, subcarriers=subcarriers, channel_error_db=15, **CELL)
         floor = FLOOR_SHARE * qm.QWMMSE(system)(h).sum_rate
@@ -49,12 +45,9 @@ def print_coverage(channels: int) -> None:
             ):
                 found = solver(h)
                 met = coverage(h, system, found.w, **floors)[found.feasible]
-                figures = summary(found, expected_rates(h, system, found.w))
-                print(
-                    f"| {subcarriers or 1} | {kind} | {design} | {found.feasible.sum()} | {met.mean():.1%} | "
-                    f"{met.min():.1%} to {met.max():.1%} | {figures} |",
-                    flush=True,
-                )
+                shares = f"{met.mean():.1%}", f"{met.min():.1%} to {met.max():.1%}"
+                figures = service(expected_rates(h, system, found.w), found.power)
+                row(subcarriers or 1, kind, design, len(met), *shares, *figures)
 
 
 def blind_efficiency(h: torch.Tensor, system: qm.System, target: torch.Tensor) -> torch.Tensor:
@@ -72,9 +65,7 @@ def blind_efficiency(h: torch.Tensor, system: qm.System, target: torch.Tensor) -
 
 
 def print_gains(channels: int) -> None:
-    print(
-        "| Subcarriers | Error (dB) | Floor | EE | Sum SE | Users served | Blind design gets there | Gain |"
-    )
+    header("Subcarriers", "Error (dB)", "Floor", *SERVICE, "Blind design gets there", "Gain", left=0)
     for subcarriers, error_db, share in (
         (None, 20, 0.7),
         (None, 10, 0.7),
@@ -87,11 +78,8 @@ def print_gains(channels: int) -> None:
         rates = expected_rates(h, system, aware.w)
         blind = blind_efficiency(h, system, rates.sum(-1))
         gains = (rates.sum(-1) / aware.power / blind - 1)[blind > 0]
-        print(
-            f"| {subcarriers or 1} | {error_db} | {share:.0%} | {summary(aware, rates)} | {len(gains)} | "
-            f"{gains.mean():.1%} ± {1.96 * gains.std() / len(gains) ** 0.5:.1%} |",
-            flush=True,
-        )
+        gain = f"{gains.mean():.1%} ± {1.96 * gains.std() / len(gains) ** 0.5:.1%}"
+        row(subcarriers or 1, error_db, f"{share:.0%}", *service(rates, aware.power), len(gains), gain)
 
 
 if __name__ == "__main__":

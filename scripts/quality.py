@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torch_qmimo as qm
 from scripts.families import FAMILIES, SEED, Channels, file_family, generated, three_gpp
+from scripts.tables import SERVICE, add_names, header, row, service
 
 FLOOR_SHARES = torch.tensor([0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98])
 CHANNELS, BANDS, SEARCHED = 512, 128, 32
@@ -22,17 +23,8 @@ def umi_band() -> Channels:
     return three_gpp("umi", BANDS, 16)
 
 
-def header(*columns: str, left: int = 1) -> None:
-    print(f"\n| {' | '.join(columns)} |\n|{'---|' * left}{'--:|' * (len(columns) - left)}")
-
-
-def row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
-
-
-def service(out: qm.Solution) -> list[str]:
-    means = (x.double().mean() for x in (out.energy_efficiency, out.sum_rate, out.users_served))
-    return [f"{mean:.1f}" if mean >= 1 else f"{mean:.3f}" for mean in means]
+def served(out: qm.Solution) -> list[str]:
+    return service(out.rates, out.power, (1, 1, 1))
 
 
 def spread_of_floors(h: Tensor, system: qm.System) -> Tensor:
@@ -43,7 +35,7 @@ def spread_of_floors(h: Tensor, system: qm.System) -> Tensor:
 
 
 def headline() -> None:
-    header("Channels", "Solver", "EE", "Sum SE", "Users served", "Antennas on", "Floors met", left=2)
+    header("Channels", "Solver", *SERVICE, "Antennas on", "Floors met", left=2)
     for label, (h, system) in {
         "3GPP UMi, 16 subcarriers": umi_band(),
         "The paper's cell": generated(2000),
@@ -56,7 +48,7 @@ def headline() -> None:
         }
         for name, out in (unfloored | floored | {"`MaxEE`, no floor": qm.MaxEE(system)(h)}).items():
             met = f"{out.feasible.double().mean():.1%}" if name in floored else ""
-            row(label, name, *service(out), f"{out.antennas_on.double().mean():.1f}", met)
+            row(label, name, *served(out), f"{out.antennas_on.double().mean():.1f}", met)
             label = ""
 
 
@@ -73,7 +65,7 @@ def layer_row(label: str, h: Tensor, system: qm.System, **goal: Tensor | float) 
     # Only a search takes a number of steps that is no multiple of the depth, or more than two runs.
     depth = outs[1].iterations
     searched = (outs[0].iterations != depth) & (outs[0].iterations != 2 * depth)
-    row(label, *service(best), *cells[:3], f"{searched.double().mean():.0%}", *cells[3:])
+    row(label, *served(best), *cells[:3], f"{searched.double().mean():.0%}", *cells[3:])
 
 
 def layer_header(first: str) -> None:
@@ -152,7 +144,7 @@ def search(families: dict) -> None:
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help="default: all")
+    add_names(parser, ["headline", "layer", "goals", "search"])
     parser.add_argument("--file", type=file_family, action="append", default=[], help="a further family")
     args = parser.parse_args()
     families = {label: cache(draw) for label, draw in (FAMILIES | dict(args.file)).items()}
@@ -162,9 +154,7 @@ def main() -> None:
         "goals": goals,
         "search": partial(search, families),
     }
-    if unknown := set(args.tables) - set(tables):
-        parser.error(f"no table {unknown.pop()!r}; choose from {', '.join(tables)}")
-    for name in args.tables or tables:
+    for name in args.names:
         tables[name]()
 
 

@@ -1,6 +1,6 @@
 """The tables of docs/quantizers.md, measured as `qmimo simulate` does.
 
-python -m scripts.real_converters [TABLE ...]
+python -m scripts.real_converters [NAME ...]
 """
 
 import argparse
@@ -9,10 +9,11 @@ from itertools import product
 import torch
 
 import torch_qmimo as qm
+from scripts.tables import SERVICE, add_names, header, row, service
 from torch_qmimo.experiments.simulation import Simulation
+from torch_qmimo.model.quantizers import QUANTIZERS
 from torch_qmimo.solvers.problem import score
 
-QUANTIZERS = ("lloyd-max", "uniform")
 BANDS = (None, 16)
 BITS = (1, 2, 3, 4)
 # DAC bits, ADC bits, and whether Q-GPI-EEM's real sum SE is a floor.
@@ -33,49 +34,53 @@ def errors_of_rzf(channels: int, symbols: int = 2**15, **fields: object) -> tupl
 
 
 def dacs() -> None:
-    print("| Quantizer | Subcarriers | Users |", *(f"{bits}-bit DACs |" for bits in BITS))
+    header("Quantizer", "Subcarriers", "Users", *(f"{bits}-bit DACs" for bits in BITS))
     for quantizer, subcarriers, users in product(QUANTIZERS, BANDS, (1, 2, 4, 8)):
         fields = {"quantizer": quantizer, "subcarriers": subcarriers, "users": users, "adc_bits": 8}
         cells = (errors_of_rzf(8, dac_bits=bits, **fields) for bits in BITS)
-        row = (f"{real.mean():.1f} ({assumed.mean():.1f}) |" for real, assumed in cells)
-        print(f"| {quantizer} | {subcarriers or 1} | {users} |", *row, flush=True)
+        row(
+            quantizer,
+            subcarriers or 1,
+            users,
+            *(f"{real.mean():.1f} ({aqnm.mean():.1f})" for real, aqnm in cells),
+        )
 
 
 def adcs() -> None:
-    print("| Subcarriers | Users | DAC bits |", *(f"{bits}-bit ADCs |" for bits in BITS), "Highest |")
+    header("Subcarriers", "Users", "DAC bits", *(f"{bits}-bit ADCs" for bits in BITS), "Highest", left=0)
     for subcarriers, users, dac_bits in product(BANDS, (1, 8), (1, 2)):
         fields = {"quantizer": "lloyd-max", "subcarriers": subcarriers, "users": users, "dac_bits": dac_bits}
         cells = torch.stack([errors_of_rzf(4, 2**16, adc_bits=bits, **fields)[0] for bits in BITS])
-        row = (f"{error:.1f} |" for error in cells.mean(1))
-        print(f"| {subcarriers or 1} | {users} | {dac_bits} |", *row, f"{cells.max():.1f} |", flush=True)
+        row(subcarriers or 1, users, dac_bits, *(f"{error:.1f}" for error in (*cells.mean(1), cells.max())))
 
 
 def few_antennas() -> None:
     """One user, whose ADC sees little more than one DAC's few levels."""
-    print("| Antennas | DAC bits |", *(f"{bits}-bit ADCs |" for bits in (*BITS, 6)))
+    header("Antennas", "DAC bits", *(f"{bits}-bit ADCs" for bits in (*BITS, 6)), left=0)
     for antennas, dac_bits in product((1, 2, 4), (1, 2, 3)):
         fields = {"quantizer": "lloyd-max", "antennas": antennas, "users": 1, "dac_bits": dac_bits}
         cells = (errors_of_rzf(24, adc_bits=bits, snr_db=25, **fields)[0] for bits in (*BITS, 6))
-        print(
-            f"| {antennas} | {dac_bits} |", *(f"{x.mean():.1f} ({x.max():.1f}) |" for x in cells), flush=True
-        )
+        row(antennas, dac_bits, *(f"{x.mean():.1f} ({x.max():.1f})" for x in cells))
 
 
 def designs() -> None:
-    print("| DAC bits | ADC bits | Design | Floors met | EE | Sum SE | Users served | Highest error |")
+    header("DAC bits", "ADC bits", "Design", "Floors met", *SERVICE, "Highest error", left=4)
     for dac_bits, adc_bits, floored in DESIGNS:
         h, system = qm.Scenario(dac_bits=dac_bits, adc_bits=adc_bits, quantizer="lloyd-max").sample(20)
         floor = qm.QGPIEEM(system)(h).sum_rate if floored else 0.0
         for design, believed in (("AQNM", system.replace(quantizer=None)), ("Real", system)):
             found = qm.MaxEE(believed, floor)(h)
             rates = measured(h, system, found.w, 2**16)
-            total, served = rates.sum(-1), (rates > 0.1).sum(-1).double()
+            total = rates.sum(-1)
             met = f"{(found.feasible & (total >= 0.99 * floor)).sum()} of {found.feasible.sum()}"
-            print(
-                f"| {dac_bits} | {adc_bits} | {design} | {met if floored else 'No floor'} | "
-                f"{(total / found.power).mean():.2f} | {total.mean():.1f} | {served.mean():.1f} | "
-                f"{(found.sum_rate / total - 1).max():.1%} |",
-                flush=True,
+            error = f"{(found.sum_rate / total - 1).max():.1%}"
+            row(
+                dac_bits,
+                adc_bits,
+                design,
+                met if floored else "No floor",
+                *service(rates, found.power),
+                error,
             )
 
 
@@ -83,9 +88,6 @@ TABLES = {table.__name__: table for table in (dacs, adcs, few_antennas, designs)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", metavar="TABLE", nargs="*", default=TABLES, help=", ".join(TABLES))
-    names = parser.parse_args().tables
-    if unknown := set(names) - set(TABLES):
-        parser.error(f"unknown table {min(unknown)}")
-    for name in names:
+    add_names(parser, TABLES)
+    for name in parser.parse_args().names:
         TABLES[name]()

@@ -13,6 +13,7 @@ from pathlib import Path
 from PIL import Image
 
 import torch_qmimo as qm
+from scripts.tables import add_names
 from torch_qmimo.cli.main import main as qmimo
 from torch_qmimo.experiments.paper import FIGURES
 
@@ -59,13 +60,10 @@ def publish(source: Path, name: str) -> None:
 
 
 def main() -> None:
-    known = [*COMMANDS, *EXAMPLES]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("names", metavar="NAME", nargs="*", default=known, help="\n".join(known))
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_names(parser, [*COMMANDS, *EXAMPLES])
     parser.add_argument("--work", type=Path, default=ROOT / "results" / "docs")
     args = parser.parse_args()
-    if unknown := set(args.names) - set(known):
-        parser.error(f"unknown name {min(unknown)}")
     for name in args.names:
         picture = draw(name, args.work / name)
         # The manual quotes most studies by their tables alone.

@@ -1,0 +1,42 @@
+"""What the measuring scripts share: Markdown rows, and picking tables by name."""
+
+import argparse
+from collections.abc import Callable, Collection
+
+from torch import Tensor
+
+from torch_qmimo.model.rates import SERVED_RATE
+
+SERVICE = ("EE", "Sum SE", "Users served")
+
+
+def header(*columns: str, left: int = 1) -> None:
+    """Starts a table whose first `left` columns hold text."""
+    print(f"\n| {' | '.join(columns)} |\n|{'---|' * left}{'--:|' * (len(columns) - left)}")
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def service(rates: Tensor, power: Tensor, digits: tuple[int, int, int] = (2, 1, 1)) -> list[str]:
+    """The means of EE, sum SE and users served. One below 1 gets three digits."""
+    total = rates.sum(-1)
+    means = (x.double().mean() for x in (total / power, total, (rates > SERVED_RATE).sum(-1)))
+    return [f"{mean:.{count if mean >= 1 else 3}f}" for mean, count in zip(means, digits, strict=True)]
+
+
+def add_names(parser: argparse.ArgumentParser, known: Collection[str]) -> None:
+    """Adds `names`, any number of `known` and by default all. `choices` refuses none before Python 3.12."""
+    parser.add_argument(
+        "names", metavar="NAME", nargs="*", type=_one_of(known), default=list(known), help=", ".join(known)
+    )
+
+
+def _one_of(known: Collection[str]) -> Callable[[str], str]:
+    def checked(name: str) -> str:
+        if name not in known:
+            raise argparse.ArgumentTypeError(f"no {name!r}; choose from {', '.join(known)}")
+        return name
+
+    return checked
