@@ -32,6 +32,19 @@ def test_vmap_of_the_pretrained_layer_gives_the_batchs_results_and_gradients():
     torch.testing.assert_close(each, torch.autograd.grad(out.energy_efficiency.sum(), h)[0])
 
 
+@pytest.mark.parametrize("kind", [qm.QGPISEM, qm.QWMMSE])
+def test_each_sample_of_a_loop_stops_on_its_own_under_vmap(kind):
+    h, system = draw(6, antennas=6, users=3, dac_bits=4, adc_bits=8)
+    out = kind(system)(h)
+    assert len(out.iterations.unique()) > 1
+    torch.testing.assert_close(vmap(kind(system))(h), out)
+
+
+def test_precode_gives_a_built_in_solvers_precoder_for_the_system_given():
+    h, system = draw(2, antennas=4, users=2)
+    torch.testing.assert_close(qm.QRZF(qm.System(1, 1)).precode(h, system), qm.QRZF(system)(h).w)
+
+
 def test_a_solution_passes_through_export():
     h, system = draw(2, antennas=4, users=2)
     layer = qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=1.0)

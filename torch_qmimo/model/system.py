@@ -203,12 +203,12 @@ def _checked_option(name: str, value: Any) -> Any:
 
 def numeric_fields(system: System) -> list[tuple[str, Field, Setting]]:
     """Those of the system and its power model that are set."""
-    return [
-        (name, field, value)
-        for owner, fields in ((system, SYSTEM_FIELDS), (system.power_model, _POWER_FIELDS))
-        for name, field in fields.items()
-        if (value := getattr(owner, name)) is not None
-    ]
+    found = []
+    for owner, fields in ((system, SYSTEM_FIELDS), (system.power_model, _POWER_FIELDS)):
+        for name, field in fields.items():
+            if (value := getattr(owner, name)) is not None:
+                found.append((name, field, value))
+    return found
 
 
 def extensions_in_use(system: System) -> list[str]:

@@ -148,9 +148,6 @@ class Symbol:
     def zeros_like(self) -> "Symbol":
         return self.full_like(0)
 
-    def ones_like(self) -> "Symbol":
-        return self.full_like(1)
-
     def new_tensor(self, values: Any) -> "Symbol":
         return self._like(self._registers(values))
 
