@@ -145,6 +145,13 @@ def thinned(problem: Problem, count: int) -> Problem:
     )
 
 
+def scale_rows(link: Link, u: Tensor, scale: Tensor) -> Tensor:
+    """`u [B, S, N, K]` times `scale [B, N or 1]`. Torch takes several passes over `u` for the gradient."""
+    if link.kernels is None or not u.requires_grad:
+        return u * scale[:, None, :, None]
+    return link.kernels.send(link.gain.detach(), u, scale, None, normalising=False).v
+
+
 def conclude(problem: Problem, design: Design) -> Solution:
     """Scales a design down to the antennas' limits, if it exceeds one, and scores it."""
     link = problem.link
@@ -152,7 +159,7 @@ def conclude(problem: Problem, design: Design) -> Solution:
     if link.antenna_limit is not None:
         u = scale_power(u, 1 / budget_used(link, band_mean(row_power(u))).clamp_min(1))
     margin = 1 - BUDGET_MARGIN * torch.finfo(u.dtype).eps
-    w = u * (margin * link.dac_gain.rsqrt())[:, None, :, None]
+    w = scale_rows(link, u, margin * link.dac_gain.rsqrt())
     return _scored(problem, w, design.iterations, design.converged)._replace(w=w.contiguous())
 
 

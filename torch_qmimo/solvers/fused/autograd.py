@@ -65,11 +65,11 @@ def _solve_step(
 class _SolveStep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, own_blocks: bool, probing: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
-        _, _, streams, _, _, ridge, *_ = inputs
+        _, _, streams, weights, _, ridge, *_ = inputs
         factors = [
             *map(torch.empty_like, (streams, streams)),
             streams.new_empty(ridge.shape),
-            torch.empty_like(ridge),
+            *map(torch.empty_like, (ridge, weights)),
         ]
         outputs = _solve_step(own_blocks, probing, inputs, factors)
         ctx.save_for_backward(*inputs, outputs[1], *factors)
@@ -109,16 +109,19 @@ def _as_laid_out(tensors: Sequence[Tensor], by_columns: Sequence[int]) -> list[T
     return [laid_out(x, x.dtype, i in by_columns) for i, x in enumerate(tensors)]
 
 
-def _send(normalising: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
-    gain, v, _, user_scale = inputs
+def _new_sent(gain: Tensor, v: Tensor, _: Tensor, user_scale: Tensor) -> tuple[Tensor, ...]:
     samples, subcarriers, users, antennas = gain.shape
-    out = (
+    return (
         torch.empty_like(v),
         gain.new_empty(samples, subcarriers, users, users).mT,
         user_scale.new_empty(samples, subcarriers, antennas),
         *map(torch.empty_like, [user_scale] * 3),
     )
-    launch(send_forward, gain, SendInputs(*addresses(inputs)), SendOutputs(*addresses(out)), normalising)
+
+
+def _send(normalising: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
+    out = _new_sent(*inputs)
+    launch(send_forward, inputs[0], SendInputs(*addresses(inputs)), SendOutputs(*addresses(out)), normalising)
     return out
 
 
@@ -127,17 +130,22 @@ class _Send(torch.autograd.Function):
     def forward(ctx: Any, normalising: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
         outputs, ctx.normalising = _send(normalising, *inputs), normalising
         ctx.save_for_backward(*inputs, outputs[1])
+        # Autograd's own zeros would be in the wrong layout.
+        ctx.set_materialize_grads(False)
         return outputs
 
     @staticmethod
-    def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
 
         def by_kernel() -> list[Tensor | None]:
-            (*inputs, streams), given = (
-                _as_laid_out(saved, by_columns=(1, 4)),
-                _as_laid_out(bars, by_columns=(0, 1)),
-            )
+            *inputs, streams = _as_laid_out(saved, by_columns=(1, 4))
+            given: Sequence[Any] = bars
+            if any(bar is None for bar in bars):
+                given = [
+                    x.zero_() if bar is None else bar for x, bar in zip(_new_sent(*inputs), bars, strict=True)
+                ]
+            given = _as_laid_out(given, by_columns=(0, 1))
             found = _new_bars(inputs, ctx.needs_input_grad[1])
             places = streams.data_ptr(), SendOutputs(*addresses(given)), SendInputs(*addresses(found))
             launch(send_backward, inputs[0], SendInputs(*addresses(inputs)), *places, ctx.normalising)

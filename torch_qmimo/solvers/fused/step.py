@@ -96,6 +96,7 @@ class StepFactors(NamedTuple):
     shared: int = 0
     residual: int = 0
     ridge: int = 0  # as loaded
+    reach: int = 0  # the leverage, before its antenna's weight
 
 
 @inlined
@@ -148,6 +149,9 @@ def step_forward(
             probe(link, work)
             write_row(work.leverage, antennas, out.leverage, sample)
             write(work.overlap, users, users, out.overlap, sample)
+            if factors.reach:
+                column_dots(work.whitened, link.channel, users, antennas, work.leverage)
+                write_row(work.leverage, antennas, factors.reach, sample)
         fetch(link, out.v, sample + 1)
         column_dots(work.shared, work.shared, users, users, work.loading)
         clean_up_after(total(work.loading, users), memory, real)
@@ -285,16 +289,17 @@ def step_backward(
         _write_user_gradients(link, work, old.streams, pull_bar, middle, out, sample)
         scale_matrix(pull_bar, -1.0, users, users, pull_bar)
 
-        # The weights' gradient is each antenna's channel times `partial`.
+        # The weights' gradient is each antenna's channel times `partial`, and what its leverage adds.
         fetch(link, bars.v, sample + 1)
-        if bars.rows:
-            matmul(inverse, link.channel, users, users, antennas, wide, False)
-            scale_columns(wide, leverage_bar, users, antennas, wide)
-        matmul(middle, link.channel, users, users, antennas, wide, bars.rows != 0)
+        matmul(middle, link.channel, users, users, antennas, wide, False)
         fetch(link, out.v, sample + 1)
         matmul(left, bar, users, users, antennas, partial, False)
         add(partial, wide, users, antennas, partial)
         column_dots(partial, link.channel, users, antennas, dots)
+        if bars.rows:
+            read_row(factors.reach, sample, antennas, work.leverage)
+            for n in range(0, antennas, width(dots)):
+                store(dots, n, load(dots, n) + load(work.leverage, n) * load(leverage_bar, n))
         write_row(dots, antennas, out.weights, sample)
         checksum = total(dots, antennas)
 
@@ -305,6 +310,10 @@ def step_backward(
         deliver(link, bar, out.v, sample)
         if out.gain:
             add(partial, wide, users, antennas, partial)
+            if bars.rows:
+                scale_matrix(inverse, 2.0, users, users, left)
+                scale_columns(link.channel, leverage_bar, users, antennas, wide)
+                matmul(left, wide, users, users, antennas, partial, True)
             scale_columns(partial, work.weights, users, antennas, partial)
             scale_columns(old.v, keep, users, antennas, wide)
             adjoint(pull_bar, users, users, left)

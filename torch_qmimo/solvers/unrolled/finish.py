@@ -14,7 +14,7 @@ from torch_qmimo.solvers.backend import fused_where_possible
 from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.fixed_set.candidate import from_precoder, uplink_decides
 from torch_qmimo.solvers.fixed_set.downlink import fit_exactly
-from torch_qmimo.solvers.problem import Problem
+from torch_qmimo.solvers.problem import Problem, scale_rows
 from torch_qmimo.solvers.steps.direction import Direction
 from torch_qmimo.solvers.steps.power import settle_power
 from torch_qmimo.solvers.steps.uplink import dual_loads
@@ -40,7 +40,7 @@ def finish(problem: Problem, direction: Direction, tau: Tensor, steps: Tensor | 
         link, _settle, None, goal, direction.radiated, direction.reception, tau
     )
     if link.converters is None:
-        return Finish(scale_power(direction.v, tau), score, torch.ones_like(tau), steps)
+        return Finish(scale_rows(link, direction.v, tau.sqrt()[:, None]), score, torch.ones_like(tau), steps)
     # The spectrum of an ADC's noise moves a little with the power, so it is taken twice.
     for _ in range(2):
         real = true_reception(link, scale_power(direction.v, tau))

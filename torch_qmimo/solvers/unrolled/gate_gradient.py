@@ -4,7 +4,7 @@ import torch
 
 from torch_qmimo.model.goal import ON_FLOOR, weighted_sum
 from torch_qmimo.model.rates import rate_curve
-from torch_qmimo.model.tensors import or_one
+from torch_qmimo.model.tensors import matvec, or_one, vecmat
 from torch_qmimo.model.watts import bits_per_joule
 from torch_qmimo.solvers.batching import widened
 from torch_qmimo.solvers.problem import Problem
@@ -28,11 +28,11 @@ def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> So
         emphasis = emphasis_of(goal, state.multipliers)
         loads = dual_loads(reception, tau, emphasis)
         sign = torch.where(on, -1, 1)
-        change = sign[..., None] * rates_of_antennas(widened(link), on, widened(loads)).to(tau.dtype)
+        worth = rates_of_antennas(widened(link), on, widened(loads)).to(tau.dtype)
         slopes = rate_curve(reception, tau).slope
 
         # The power then moves to keep the sum floor: down as well as up if the floor is what holds it.
-        spare = (solution.sum_rate - goal.sum_rate)[:, None] + change.sum(-1)
+        spare = (solution.sum_rate - goal.sum_rate)[:, None] + sign * worth.sum(-1)
         held = (solution.sum_rate < ON_FLOOR * goal.sum_rate)[:, None]
         headroom = ((1 if state.power.ceiling is None else state.power.ceiling) / tau).log()[:, None]
         rise = torch.minimum(-spare / or_one(slopes.sum(-1, keepdim=True)), headroom)
@@ -45,13 +45,11 @@ def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> So
         if state.multipliers is not None:
             # What a user on its floor gains is given back as watts.
             watts_per_value = solution.power / or_one(weighted_sum(solution.rates, goal.weights))
-            watts = watts - watts_per_value[:, None] * (change * torch.expm1(state.multipliers)[:, None]).sum(
-                -1
-            )
-        change = change + slopes[:, None] * rise[..., None]
+            watts = watts - sign * watts_per_value[:, None] * matvec(worth, torch.expm1(state.multipliers))
     # Unlike a sigmoid, this still has a slope for an antenna far from the threshold.
     soft = torch.nn.functional.softsign(state.margin / 2) / 2
-    flips = sign * (soft - soft.detach())
-    rates = solution.rates + (change * flips[..., None]).sum(-2)
+    opening = soft - soft.detach()
+    flips = sign * opening
+    rates = solution.rates + vecmat(opening, worth) + slopes * (rise * flips).sum(-1, keepdim=True)
     power = solution.power + (watts * flips).sum(-1)
     return solution._replace(rates=rates, power=power, energy_efficiency=bits_per_joule(rates, power))
