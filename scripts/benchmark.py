@@ -155,12 +155,16 @@ def search(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> None:
 
 
 def threads(h: torch.Tensor, system: qm.System) -> None:
-    for name in ("qgpi-eem", "unrolled"):
-        solver, times = build_solver(name, system), []
-        for count in (2, 1):
-            torch.set_num_threads(count)
-            times.append(seconds(lambda s=solver: s(h), 31))
-        print(f"Two threads, {METHODS[name].label}: {times[1] / times[0]:.2f}× one thread.")
+    def on(count: int, call: Callable[[], object]) -> None:
+        torch.set_num_threads(count)
+        call()
+
+    calls = {METHODS[x].label: partial(build_solver(x, system), h) for x in ("qgpi-eem", "unrolled")}
+    layer = qm.UnrolledQGPIEEM.pretrained(system, safeguard=False).train()
+    calls["training"] = torch.enable_grad()(lambda: layer(h).energy_efficiency.log().mean().backward())
+    for label, call in calls.items():
+        two, one = side_by_side(partial(on, 2, call), partial(on, 1, call), repeats=15)
+        print(f"Two threads, {label}: {one / two:.2f}× as fast as one.")
 
 
 def growth() -> None:

@@ -12,8 +12,8 @@ from torch.utils.data import DataLoader
 import torch_qmimo as qm
 from tests.support import FIXTURES, draw, hard_cases
 from torch_qmimo.solvers import backend
-from torch_qmimo.solvers.fused import dinkelbach, maths, simd
-from torch_qmimo.solvers.fused.kernel import Kernel
+from torch_qmimo.solvers.fused import dinkelbach, maths, sending, simd, step
+from torch_qmimo.solvers.fused.kernel import Kernel, Sharing
 
 SOLVERS = {
     "eem": qm.QGPIEEM,
@@ -92,6 +92,21 @@ def test_threads_batch_sizes_and_layouts_share_one_compilation_and_one_result():
     assert torch.equal(solver(h.mH.contiguous().mH[::7]).w, expected[::7])
     solver(h[0, :3, :5], system=qm.System(torch.ones(5), 2, [1.0, 2.0]))
     assert len(dinkelbach.maximise_energy_efficiency.dispatcher.signatures) == compiled
+
+
+def test_steps_give_the_same_values_and_gradients_on_two_threads(monkeypatch):
+    h, system = draw(5, antennas=8, users=3, subcarriers=2)
+    layer = qm.UnrolledQGPIEEM(system, 3, backend="fused")
+
+    def results():
+        out = layer(h.requires_grad_())
+        return out.w, torch.autograd.grad(out.energy_efficiency.sum(), h)
+
+    expected = results()
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    for one in (step.step_forward, step.step_backward, sending.send_forward, sending.send_backward):
+        monkeypatch.setattr(one, "sharing", Sharing(1, 1))
+    torch.testing.assert_close(results(), expected, rtol=0, atol=0)
 
 
 def test_compiling_is_announced_once_and_kept_on_disk(caplog, monkeypatch, tmp_path):

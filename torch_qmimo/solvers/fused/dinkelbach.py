@@ -8,7 +8,7 @@ from torch_qmimo.solvers.fused.direction import (
     equalise_users,
     regularised_beams,
 )
-from torch_qmimo.solvers.fused.kernel import kernel
+from torch_qmimo.solvers.fused.kernel import WHOLE_SOLVER, kernel
 from torch_qmimo.solvers.fused.link import (
     Inputs,
     Outputs,
@@ -124,7 +124,7 @@ def select_antennas(link: Link, work: Scratch, direction: Direction, threshold: 
     scale_columns(direction.v, rows, link.users, link.antennas, direction.v)
 
 
-@kernel("Q-GPI-EEM")
+@kernel("Q-GPI-EEM", WHOLE_SOLVER)
 def maximise_energy_efficiency(
     memory: np.ndarray,
     first: int,
@@ -162,7 +162,7 @@ def maximise_energy_efficiency(
         out.iterations[sample], out.converged[sample] = steps, converged
 
 
-@kernel("Q-GPI-SEM")
+@kernel("Q-GPI-SEM", WHOLE_SOLVER)
 def maximise_sum_rate(
     memory: np.ndarray,
     first: int,

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -24,11 +24,20 @@ from torch_qmimo.solvers.fused.workspace import new_memory
 
 logger = logging.getLogger("torch_qmimo")
 
-# Below this many channel entries for each thread, starting it costs more than it saves.
-MIN_ENTRIES_PER_THREAD = 8192
-PIECES_PER_THREAD = 8
 # Python sees Ctrl-C only between pieces. This much of samples·N·K² takes some hundredths of a second.
 MAX_WORK_PER_PIECE = 2**21
+
+
+class Sharing(NamedTuple):
+    """How a kernel's batch is split. A thread needs milliseconds of work, or starting it is a loss."""
+
+    min_entries_per_thread: int  # of the channel
+    pieces_per_thread: int
+
+
+# A whole solver takes longer on some samples than on others, so it needs pieces to even that out.
+WHOLE_SOLVER = Sharing(2**15, 8)
+ONE_STEP = Sharing(2**21, 1)
 
 
 def _digest(function: Callable[..., None]) -> str:
@@ -69,8 +78,8 @@ class _Announcer(event.Listener):
 class Kernel:
     """Wraps `function(memory, first, stop, *arguments)`, which solves the samples from `first` to `stop`."""
 
-    def __init__(self, function: Callable[..., None], title: str) -> None:
-        self.title = title
+    def __init__(self, function: Callable[..., None], title: str, sharing: Sharing = ONE_STEP) -> None:
+        self.title, self.sharing = title, sharing
         # Numba names a cache entry after the function, and would miss a change to what it calls.
         function.__qualname__ += f"_{_digest(function)}"
         self.dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
@@ -104,10 +113,12 @@ class Kernel:
         def run(first: int, stop: int) -> None:
             self.run(new_memory(users, antennas, extra_words), first, stop, *arguments)
 
-        threads = max(1, min(torch.get_num_threads(), samples, h.size // MIN_ENTRIES_PER_THREAD))
+        threads = max(1, min(torch.get_num_threads(), samples, h.size // self.sharing.min_entries_per_thread))
         if threads == 1 and h.size * users <= MAX_WORK_PER_PIECE:
             return run(0, samples)
-        pieces = min(samples, max(threads * PIECES_PER_THREAD, h.size * users // MAX_WORK_PER_PIECE))
+        pieces = min(
+            samples, max(threads * self.sharing.pieces_per_thread, h.size * users // MAX_WORK_PER_PIECE)
+        )
         waiting = iter(range(pieces))
 
         def work() -> None:
@@ -126,5 +137,5 @@ class Kernel:
             helper.result()
 
 
-def kernel(title: str) -> Callable[[Callable[..., None]], Kernel]:
-    return lambda function: Kernel(function, title)
+def kernel(title: str, sharing: Sharing = ONE_STEP) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, title, sharing)

@@ -9,7 +9,7 @@ from torch_qmimo.model.goal import FLOOR_MARGIN
 from torch_qmimo.model.rates import LN2
 from torch_qmimo.solvers.fused.controller import new_controller
 from torch_qmimo.solvers.fused.dinkelbach import begin, optimise_direction
-from torch_qmimo.solvers.fused.kernel import kernel
+from torch_qmimo.solvers.fused.kernel import WHOLE_SOLVER, kernel
 from torch_qmimo.solvers.fused.layers import new_carried, run_layers
 from torch_qmimo.solvers.fused.link import (
     Inputs,
@@ -131,7 +131,7 @@ def keep_better(
     return Finish(tau, score)
 
 
-@kernel("the unrolled solver")
+@kernel("the unrolled solver", WHOLE_SOLVER)
 def unroll(
     memory: np.ndarray,
     first: int,
