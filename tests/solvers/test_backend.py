@@ -44,6 +44,9 @@ def test_kernels_are_used_once_the_work_repays_them(fresh_process):
     fresh_process()
     with expecting(100):
         assert repays(kernels, torch.complex64, 1)
+    fresh_process()
+    with expecting(20):
+        assert not any(repays(kernels, torch.complex64, 1) for _ in range(20))
     record_compiled(kernels, torch.complex64)
     fresh_process()
     assert repays(kernels, torch.complex64, 1)

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--precision", choices=PRECISIONS, default="both", help="of the channels; default: both"
     )
     parser.epilog = (
-        "It takes a few minutes for each precision. The kernels suit this kind of processor, and are kept in "
+        "It takes a minute or two for each precision. The kernels suit this kind of processor, and are kept in "
         "NUMBA_CACHE_DIR if that is set, or else beside the package."
     )
 

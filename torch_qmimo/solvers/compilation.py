@@ -1,6 +1,7 @@
 """Whether a job repays compiling its kernels. Nothing here imports Numba, which alone takes a while."""
 
 import hashlib
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -11,8 +12,8 @@ from typing import NamedTuple
 
 import torch
 
-# Kernels are compiled once a process has spent, or is about to spend, this share of their compile time
-# without them. It is well below 1, because they also serve every later run.
+# A job of unknown length compiles its kernels once it has spent this share of their compile time without
+# them. It is well below 1, because more calls are likely, and the kernels also serve every later run.
 PATIENCE = 0.2
 
 
@@ -34,12 +35,15 @@ SEARCH = KernelSet("search", 25, 0.1, 6e-6)
 
 _spent: dict[str, float] = {}
 _ready: set[str] = set()
-_repeats = 1.0
+_repeats = math.inf
 
 
 @contextmanager
 def expecting(calls: float) -> Iterator[None]:
-    """Says that each call within stands for this many, so that a long job compiles at its start."""
+    """Says that each call within stands for this many. Infinity means that the number is unknown.
+
+    A job that outlasts the compilation then compiles at its start, and a shorter one not at all.
+    """
     global _repeats
     before, _repeats = _repeats, max(1.0, calls)
     try:
@@ -57,7 +61,9 @@ def repays(kernels: KernelSet, dtype: torch.dtype, entries: int) -> bool:
         return True
     seconds = kernels.call_seconds + kernels.entry_seconds * entries
     _spent[key] = _spent.get(key, 0) + seconds
-    return max(_spent[key], seconds * _repeats) >= PATIENCE * kernels.compile_seconds
+    if _repeats == math.inf:
+        return _spent[key] >= PATIENCE * kernels.compile_seconds
+    return max(_spent[key], seconds * _repeats) >= kernels.compile_seconds
 
 
 def record_compiled(kernels: KernelSet, dtype: torch.dtype) -> None:

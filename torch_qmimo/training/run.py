@@ -125,7 +125,7 @@ def train(arguments: Sequence[str], out: Path, command: str) -> Path | None:
         steps = cli.trainer.max_steps if cli.trainer.max_steps > 0 else math.inf
         planned = min(steps, epochs * cli.datamodule.steps_per_epoch)
         # A run that only a time limit ends may be short, so it finds out as it goes.
-        with without_slurm_detection(), expecting(planned if planned < math.inf else 1):
+        with without_slurm_detection(), expecting(planned):
             cli.trainer.fit(
                 cli.model, cli.datamodule, ckpt_path=state if resuming else None, weights_only=True
             )
