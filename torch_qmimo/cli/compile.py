@@ -12,8 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--precision", choices=PRECISIONS, default="both", help="of the channels; default: both"
     )
     parser.epilog = (
-        "It takes a minute or two for each precision. The kernels suit this kind of processor, and are kept in "
-        "NUMBA_CACHE_DIR if that is set, or else beside the package."
+        "It takes a minute or two for each precision. The kernels suit this kind of processor, and are "
+        "kept in NUMBA_CACHE_DIR if that is set, or else beside the package."
     )
 
 
