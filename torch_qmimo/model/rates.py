@@ -80,8 +80,9 @@ def through_adcs(link: Link, own: Tensor, foreign: Tensor) -> Reception:
 
 def single_antenna_reception(link: Link) -> Reception:
     """For each user served alone from each antenna alone, `[..., K, N]`, at the band's mean gain."""
-    own, beta = abs2(link.gain).mean(-3), link.adc_distortion[..., None]
-    return Reception((1 - beta) * own, beta * own + noise_coupling(link).mean(-3))
+    own, noise = (band_mean(x.transpose(-3, -2)) for x in (abs2(link.gain), noise_coupling(link)))
+    beta = link.adc_distortion[..., None]
+    return Reception((1 - beta) * own, beta * own + noise)
 
 
 def true_reception(link: Link, u: Tensor, rows: Tensor | None = None) -> Reception:

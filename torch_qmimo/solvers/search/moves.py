@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.model.goal import ON_FLOOR
-from torch_qmimo.model.rates import LN2, rate_of
+from torch_qmimo.model.rates import LN2
 from torch_qmimo.model.tensors import band_mean, or_one, row_power
 from torch_qmimo.solvers.batching import repeated
 from torch_qmimo.solvers.fixed_set.candidate import Candidate
@@ -18,7 +18,7 @@ from torch_qmimo.solvers.steps.uplink import (
     mmse_coupling,
     power_per_rate,
     rates_of_antennas,
-    uplink_interference,
+    uplink_rates,
 )
 
 # An estimate of a change in one user's rate is cut off here, so that its exponential stays finite.
@@ -32,7 +32,6 @@ class Appraisal(NamedTuple):
     watts_per_rate: Tensor  # [B, K]
     pinned: Tensor | None  # [B, K]: users who must be given back any rate that they lose
     cost: Tensor  # [B, N]: the watts of having the antenna on
-    dearness: Tensor  # [B]: the watts for one more bit, over those for the average bit
 
     def watts_saved(self, change: Tensor) -> Tensor:
         """By a change `[..., B, M, K]` of the users' rates at fixed power."""
@@ -40,36 +39,48 @@ class Appraisal(NamedTuple):
             # Power grows exponentially with the rate that is to be made up.
             made_up = -torch.expm1(-LN2 * change.clamp_min(-MAX_RATE_CHANGE)) / LN2
             change = torch.where(self.pinned[:, None], made_up, change)
-        return (change * self.watts_per_rate[:, None]).sum(-1)
+        return (self.watts_per_rate[:, None] @ change.mT).squeeze(-2)
 
     def worth(self, active: Tensor) -> Tensor:
         """The amplifier watts that each antenna saves, or would save, `[B, N]`."""
+        if self.pinned is None:
+            return self.watts_saved(self.gains)
         sign = torch.where(active, -1, 1)
         return sign * self.watts_saved(sign[..., None] * self.gains)
 
 
 def appraise(problem: Problem, candidate: Candidate) -> Appraisal:
+    (link, goal), downlink = problem, candidate.downlink
+    watts, levels, rates = _last_bits(problem, candidate)
+    pinned = None if goal.user_rate is None else rates < ON_FLOOR * goal.user_rate
+    cost = link.antenna_power
+    if downlink is not None and downlink.prices is not None:
+        cost = cost + hidden_cost(link, candidate.active, band_mean(row_power(downlink.u)), downlink.prices)
+    return Appraisal(_gains(problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost)
+
+
+def dearness(problem: Problem, candidate: Candidate) -> Tensor:
+    """The watts for one more bit, over those for the average bit, `[B]`."""
+    watts, levels, rates = _last_bits(problem, candidate)
+    cheapest = watts * levels.amin(-1).nan_to_num(posinf=0)
+    return cheapest * rates.sum(-1) * candidate.score / or_one(problem.goal.value(rates))
+
+
+def _last_bits(problem: Problem, candidate: Candidate) -> tuple[Tensor, Tensor, Tensor]:
+    """The watts that a unit of power is worth, the power for each user's next bit, and the users' rates."""
     link, goal = problem
     active, loads, score, _, _, downlink = candidate
-    cost, prices = link.antenna_power, None if downlink is None else downlink.prices
     if downlink is None:
         coupling, loads = mmse_coupling(link, active, loads[:, 0]), loads[:, 0]
         levels = power_per_rate(coupling, loads, downlink_powers(coupling, loads))
-        rates = rate_of(loads * coupling.signal / uplink_interference(coupling, loads))
+        rates = uplink_rates(coupling, loads)
     else:
         levels, rates = downlink.levels, downlink.rates
-        if prices is not None:
-            cost = cost + hidden_cost(link, active, band_mean(row_power(downlink.u)), prices)
+        if downlink.prices is not None:
+            return link.amplifier_power, levels, rates
     # At the end of the budget, power is worth the value that it would buy.
     scarce = torch.where(score > 0, goal.marginal_value(levels) / or_one(score), 0)
-    watts = link.amplifier_power if prices is not None else torch.maximum(link.amplifier_power, scarce)
-    pinned = None if goal.user_rate is None else rates < ON_FLOOR * goal.user_rate
-    dearness = (
-        watts * levels.amin(-1).nan_to_num(posinf=0) * rates.sum(-1) * score / or_one(goal.value(rates))
-    )
-    return Appraisal(
-        _gains(problem, candidate), watts[:, None] * levels.nan_to_num(posinf=0), pinned, cost, dearness
-    )
+    return torch.maximum(link.amplifier_power, scarce), levels, rates
 
 
 def _gains(problem: Problem, candidate: Candidate) -> Tensor:
@@ -80,8 +91,9 @@ def _gains(problem: Problem, candidate: Candidate) -> Tensor:
 
 def lowest(values: Tensor, among: Tensor, count: Tensor) -> Tensor:
     """A mask of the `count [B]` lowest `values [B, N]` where `among` holds."""
-    rank = values.masked_fill(~among, torch.inf).argsort(stable=True).argsort()
-    return among & (rank < count[:, None])
+    order = values.masked_fill(~among, torch.inf).argsort(stable=True)
+    early = torch.arange(values.shape[-1], device=values.device) < count[:, None]
+    return among & early.scatter(1, order, early)
 
 
 def neighbours(problem: Problem, candidate: Candidate, frozen: Tensor, count: int, screened: int) -> Tensor:
@@ -100,15 +112,15 @@ def neighbours(problem: Problem, candidate: Candidate, frozen: Tensor, count: in
 
     surplus = found.worth(active) - found.cost
     (_, drops), (order, additions) = best(-surplus, can_go, count), best(surplus, can_come, screened)
-    added = found.gains.take_along_dim(order.T[..., None], 1).transpose(0, 1)
 
-    def without_each(problems: Problem, larger: Tensor) -> Tensor:
-        return _gains(problems, repeated(candidate, len(larger))._replace(active=larger.flatten(0, 1)))
+    def saved_by_swaps(problems: Problem, newcomers: Tensor) -> Tensor:
+        larger = (active | (index == newcomers[..., None])).flatten(0, 1)
+        lost = _gains(problems, repeated(candidate, len(newcomers))._replace(active=larger))
+        added = found.gains.take_along_dim(newcomers.T[..., None], 1).transpose(0, 1)
+        return found.watts_saved(added[:, :, None] - lost.unflatten(0, newcomers.shape))
 
-    lost = side_by_side(without_each, problem, active | additions).unflatten(0, (screened, -1))
-    value, partner = (
-        (found.watts_saved(added[:, :, None] - lost) + found.cost).masked_fill(~can_go, -torch.inf).max(-1)
-    )
+    saved = side_by_side(saved_by_swaps, problem, order)
+    value, partner = (saved + found.cost).masked_fill(~can_go, -torch.inf).max(-1)
     possible = additions.any(-1)
     swaps = additions | ((index == partner[..., None]) & can_go & possible[..., None])
     value = (value - found.cost.gather(1, order.T).T).masked_fill(~possible, -torch.inf)

@@ -15,7 +15,7 @@ from torch_qmimo.solvers.problem import Design, Problem, thinned
 from torch_qmimo.solvers.search.antenna_search import descend, grow, walk
 from torch_qmimo.solvers.search.effort import LONG_REFINEMENT, Effort
 from torch_qmimo.solvers.search.margins import hold_floors
-from torch_qmimo.solvers.search.starts import full_array, single_link
+from torch_qmimo.solvers.search.starts import full_array, with_single_link
 from torch_qmimo.solvers.search.user_search import search_users
 
 # On a wider band, the whole search sees the first count of subcarriers, and its local part the second.
@@ -81,7 +81,7 @@ def _resolve(effort: Effort, problem: Problem, found: Candidate, freely: bool) -
 def _search_afresh(effort: Effort, problem: Problem) -> tuple[Candidate, Tensor]:
     best = descend(problem, full_array(problem, effort.settling), effort)
     if not problem.goal.least_power:
-        best = better_of(best, single_link(problem, best, effort.refinement))
+        best = with_single_link(problem, best, effort.refinement)
     best, ended = walk(problem, best, effort)
     # A walk that is cut short has usually lost a user, and with it the need for many antennas.
     best, ended = redo_where(

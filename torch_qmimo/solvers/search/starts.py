@@ -14,9 +14,9 @@ from torch_qmimo.solvers.fixed_set.candidate import Candidate, new_candidate
 from torch_qmimo.solvers.fixed_set.refine import Refinement, least_loads, refine
 from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.problem import Design, Problem
-from torch_qmimo.solvers.search.moves import appraise
+from torch_qmimo.solvers.search.moves import dearness
 from torch_qmimo.solvers.steps.power import MIN_TAU
-from torch_qmimo.solvers.steps.single_link import best_single_link
+from torch_qmimo.solvers.steps.single_link import best_single_link, one_antenna_may_win
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD, dual_loads
 from torch_qmimo.solvers.steps.woodbury import equal_loads
 from torch_qmimo.solvers.wmmse import iterate_wmmse
@@ -39,7 +39,7 @@ def full_array(problem: Problem, how: Refinement) -> Candidate:
     if goal.user_rate is not None:
         best = redo_where(goal.user_rate.any(-1), partial(_from_floors, how), problem, best)
     # Near the highest sum rate, the first and quicker sum-rate solver may know a better set of users.
-    dear = (goal.sum_rate > 0) & (appraise(problem, best).dearness > DEAR)
+    dear = (goal.sum_rate > 0) & (dearness(problem, best) > DEAR)
     for rescue in RESCUES:
         only_sum_missed = (best.score < 0) & (best.score > -1)
         best = redo_where(only_sum_missed | dear, partial(_from_sum_rate, how, *rescue), problem, best)
@@ -74,7 +74,12 @@ def _from_sum_rate(
     return better_of(best, new._replace(steps=new.steps + steps))
 
 
-def single_link(problem: Problem, rival: Candidate, how: Refinement) -> Candidate:
+def with_single_link(problem: Problem, rival: Candidate, how: Refinement) -> Candidate:
+    worthwhile = one_antenna_may_win(problem.link, problem.goal.sum_rate, rival.score)
+    return redo_where(worthwhile, partial(_from_single_link, how), problem, rival)
+
+
+def _from_single_link(how: Refinement, problem: Problem, rival: Candidate) -> Candidate:
     pair, tau = best_single_link(problem.link, rival.score.clamp_min(0), problem.goal.weights)
     loads = tau[:, None, None] * pair.any(-2, keepdim=True).to(tau.dtype).clamp_min(MIN_LOAD)
-    return refine(problem, new_candidate(problem, pair.any(-1), loads), how)
+    return better_of(rival, refine(problem, new_candidate(problem, pair.any(-1), loads), how))

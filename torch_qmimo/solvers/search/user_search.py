@@ -20,7 +20,7 @@ from torch_qmimo.solvers.fixed_set.refine import refine
 from torch_qmimo.solvers.problem import Problem
 from torch_qmimo.solvers.search.antenna_search import admissible, descend, walk
 from torch_qmimo.solvers.search.effort import Effort
-from torch_qmimo.solvers.search.moves import appraise, lowest
+from torch_qmimo.solvers.search.moves import dearness, lowest
 from torch_qmimo.solvers.search.trials import best_of, pick, side_by_side
 from torch_qmimo.solvers.steps.uplink import MIN_LOAD, rates_of_antennas
 
@@ -52,9 +52,7 @@ def search_users(problem: Problem, start: Candidate, effort: Effort) -> Candidat
         return redo_where(_has_few_antennas(best), partial(_add_link, effort), context[0], best)
 
     # The dearer the last bit, the more a better set of users could save, and the less crowding it takes.
-    threshold = effort.crowding * (STAKES / or_one(appraise(problem, start).dearness)).clamp_max(
-        ALWAYS_CROWDED
-    )
+    threshold = effort.crowding * (STAKES / or_one(dearness(problem, start))).clamp_max(ALWAYS_CROWDED)
     threshold = threshold.clamp_max(effort.crowding).where(
         _has_few_antennas(start) | (start.score < 0), threshold
     )
@@ -153,7 +151,7 @@ def _served(candidate: Candidate) -> Tensor:
 def _correlations(link: Link) -> Tensor:
     """The squared cosine between each two users' channels, `[B, K, K]`, as a mean over the band."""
     unit = link.gain * inverse_root(row_power(link.gain))[..., None]
-    return off_diagonal(abs2(unit @ unit.mH).mean(1))
+    return off_diagonal(band_mean(abs2(unit @ unit.mH).transpose(1, 2)))
 
 
 def _least_crowded(crowding: Tensor, served: Tensor) -> Tensor:

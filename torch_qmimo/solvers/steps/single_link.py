@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import LN2, Reception, rate_of, single_antenna_reception
-from torch_qmimo.model.tensors import abs2, band_mean
+from torch_qmimo.model.tensors import abs2
 from torch_qmimo.model.watts import amplifier_draw
 from torch_qmimo.solvers.steps.power import MIN_TAU, water_fill
 
 
 @torch.no_grad()
-def highest_single_rate(link: Link) -> Tensor:
-    """A bound on what any pair carries."""
-    return rate_of(band_mean(abs2(link.gain).flatten(2)).amax(-1))
+def one_antenna_may_win(link: Link, floor: Tensor, rival: Tensor) -> Tensor:
+    """False where the score `rival` meets a sum floor that is beyond any one antenna."""
+    return (rival < 0) | (rate_of(abs2(link.gain).contiguous().flatten(1).amax(-1)) >= floor)
 
 
 @torch.no_grad()

@@ -102,6 +102,11 @@ def uplink_interference(coupling: Coupling, loads: Tensor) -> Tensor:
     return 1 + vecmat(loads, coupling.leakage)
 
 
+def uplink_rates(coupling: Coupling, loads: Tensor) -> Tensor:
+    """Per unit of a user's width."""
+    return rate_of(loads * coupling.signal / uplink_interference(coupling, loads))
+
+
 def downlink_powers(coupling: Coupling, loads: Tensor) -> Tensor:
     """The power of each beam that gives every user its uplink SINR. They add up to the loads' sum."""
     # Solved for powers/loads, which is well scaled however unequal the loads are.

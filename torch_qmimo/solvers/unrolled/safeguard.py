@@ -11,7 +11,7 @@ from torch_qmimo.solvers.gpi.dinkelbach import maximise_sum_rate
 from torch_qmimo.solvers.problem import Design, Problem, conclude
 from torch_qmimo.solvers.solution import Solution
 from torch_qmimo.solvers.steps.direction import transmit
-from torch_qmimo.solvers.steps.single_link import best_single_link, highest_single_rate
+from torch_qmimo.solvers.steps.single_link import best_single_link, one_antenna_may_win
 from torch_qmimo.solvers.unrolled.controller import LayerWeights, Weights, by_layer
 from torch_qmimo.solvers.unrolled.finish import Finish, finish
 from torch_qmimo.solvers.unrolled.gate_gradient import with_gate_gradient
@@ -38,8 +38,8 @@ def unroll(problem: Problem, weights: Weights, mode: Mode) -> Solution:
             result = redo_where(result.score < 0, partial(_aim_higher, layers, aim, mode), problem, result)
         if not mode.refer:
             result = redo_where(result.score < 0, _rescue, problem, result)
-        out_of_reach = (result.score >= 0) & (highest_single_rate(link) < problem.goal.sum_rate)
-        result = redo_where(~out_of_reach, _single_link, problem, result)
+        worthwhile = one_antenna_may_win(link, problem.goal.sum_rate, result.score)
+        result = redo_where(worthwhile, _single_link, problem, result)
     with torch.no_grad():
         trusted = (fused_where_possible(link, is_doubtful, None, problem.goal, state) <= 0) & (
             result.score >= 0
