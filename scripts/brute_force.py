@@ -122,6 +122,17 @@ def weights(count: int) -> Rows:
         yield f"N=4 K=3, a sum floor at {share:.0%} of Q-WMMSE's", match
 
 
+def scarce_power(count: int) -> Rows:
+    """Very unequal weights, and so much static power that the whole budget is spent."""
+    for antennas, users, subcarriers in ((3, 2, None), (4, 3, None), (3, 2, 2)):
+        fields = {"antennas": antennas, "users": users, "subcarriers": subcarriers}
+        h, system = draw(2 * count, **fields, snr_db=10, static_power=100.0)
+        weights = torch.rand(len(h), users, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        floor = 0.95 * qm.QWMMSE(system)(h).sum_rate
+        match = max_ee_against_slsqp(h, system, user_weights=weights**3, min_sum_rate=floor)
+        yield f"N={antennas} K={users} S={subcarriers or 1}", match
+
+
 def amplifiers(count: int) -> Rows:
     fields = {"snr_db": 15, "max_antenna_power": 0.15, "power_model": {"amplifier_exponent": 0.6}}
     case = draw(count, antennas=4, users=2, **fields)
@@ -147,7 +158,10 @@ def limits(count: int) -> Rows:
         yield label, against_conic_solver(*case, 2.0, share)
 
 
-CHECKS = {check.__name__: check for check in (user_floors, bands, weights, amplifiers, max_antennas, limits)}
+CHECKS = {
+    check.__name__: check
+    for check in (user_floors, bands, weights, scarce_power, amplifiers, max_antennas, limits)
+}
 
 
 def main() -> None:

@@ -53,10 +53,14 @@ def slsqp(model: DenseModel, user_floors: np.ndarray, sum_floor: float, weights:
     for start in (matched / np.linalg.norm(matched, axis=-2, keepdims=True), np.linalg.pinv(model.g), random):
         x = np.ascontiguousarray(start / model.radiated(start).sum() ** 0.5).view(float).ravel()
         constraints = {"type": "ineq", **part(slice(1, None))}
-        x = minimize(x0=x, method="SLSQP", constraints=constraints, **part(0)).x
-        loss, *slack = terms(x)
-        if min(slack) >= -1e-5:
-            best = max(best, np.exp(-loss))
+        # The default limits can end a run several percent short, so one that is near its floors goes on.
+        for options in ({}, {"maxiter": 300, "ftol": 1e-9}):
+            x = minimize(x0=x, method="SLSQP", constraints=constraints, options=options, **part(0)).x
+            loss, *slack = terms(x)
+            if min(slack) >= -1e-5:
+                best = max(best, np.exp(-loss))
+            elif min(slack) < -1e-2:
+                break
     return best
 
 

@@ -40,6 +40,19 @@ def test_weights_with_a_sum_floor_that_takes_the_whole_budget(sample):
     assert_near(reference.max_ee_against_slsqp(h, system, user_weights=weights, min_sum_rate=floor), 0.99)
 
 
+@pytest.mark.parametrize(("antennas", "users", "share"), [(3, 2, 0.97), (4, 3, 0.97), (3, 2, 0.9)])
+def test_a_floor_for_the_dearest_user_finds_nothing_that_its_weight_missed(antennas, users, share):
+    h, system = draw(40, seed=1, antennas=antennas, users=users, snr_db=8, static_power=100.0)
+    weights = torch.tensor([1.0, 0.003, 0.003][:users])
+    goal = {"user_weights": weights, "min_sum_rate": share * qm.QWMMSE(system)(h).sum_rate}
+    found = qm.MaxEE(system, **goal)(h)
+    value = reference.per_watt(found, (found.rates * weights).sum(-1))
+    for rate in (0.003, 0.03):
+        held = qm.MaxEE(system, min_user_rate=rate * (weights == 1), **goal)(h)
+        assert held.feasible.sum() > 30
+        assert (value >= 0.99 * reference.per_watt(held, (held.rates * weights).sum(-1))).all()
+
+
 @pytest.mark.parametrize("against", [reference.max_ee_against_slsqp, reference.min_power_against_slsqp])
 def test_limits_and_a_concave_amplifier(against):
     fields = {"snr_db": 15, "max_antenna_power": 0.1, "power_model": {"amplifier_exponent": 0.6}}

@@ -35,7 +35,7 @@ from torch_qmimo.model.watts import PowerCurve
 from torch_qmimo.solvers.backend import fused_where_possible
 from torch_qmimo.solvers.batching import choose, redo_where
 from torch_qmimo.solvers.steps.power import MIN_TAU, efficient_power_step, water_fill
-from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, uplink_interference
+from torch_qmimo.solvers.steps.uplink import MIN_LOAD, Coupling, uplink_interference, uplink_rates
 
 RESPONSES = 2
 POWER_STEPS = 2
@@ -210,5 +210,5 @@ def _balance(coupling: Coupling, start: Allocation, user_floors: Tensor) -> Allo
             loads / loads.sum(-1, keepdim=True) + needed / or_one(needed.sum(-1, keepdim=True))
         )
         loads = loads / loads.sum(-1, keepdim=True)
-    rates = width * rate_of(loads * coupling.signal / uplink_interference(coupling, loads))
+    rates = width * uplink_rates(coupling, loads)
     return Allocation(loads, user_floor_score(rates, user_floors, heard), start.urgency)

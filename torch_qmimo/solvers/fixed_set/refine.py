@@ -18,6 +18,8 @@ from torch_qmimo.solvers.steps.uplink import couple, downlink_powers, mmse_coupl
 
 # A missed floor has a score near −1 or −2, and must not look settled while it still closes in.
 MISSED_SCORE_SCALE = 0.01
+# A sum floor's multiplier that ends a step below this share of itself is still falling.
+FALLING = 0.98
 
 
 class Refinement(NamedTuple):
@@ -57,7 +59,12 @@ def _has_settled(problem: Problem, last: Candidate, new: Candidate, tolerance: f
     if problem.goal.least_power:
         # Static watts would hide the change.
         scale = scale * (1 - scale * problem.link.fixed_power).clamp_min(MIN_TAU)
-    return (new.score - last.score).abs() <= tolerance * torch.where(new.score < 0, MISSED_SCORE_SCALE, scale)
+    scale = torch.where(new.score < 0, MISSED_SCORE_SCALE, scale)
+    settled = (new.score - last.score).abs() <= tolerance * scale
+    if new.urgency is None or last.urgency is None:
+        return settled
+    # A user that the multiplier keeps out may yet come back, however still the score is.
+    return settled & (new.urgency >= FALLING * last.urgency)
 
 
 def _uplink_step(problem: Problem, state: Candidate) -> Candidate:

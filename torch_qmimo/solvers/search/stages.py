@@ -15,6 +15,7 @@ from torch_qmimo.solvers.problem import Design, Problem, thinned
 from torch_qmimo.solvers.search.antenna_search import descend, grow, walk
 from torch_qmimo.solvers.search.effort import LONG_REFINEMENT, Effort
 from torch_qmimo.solvers.search.margins import hold_floors
+from torch_qmimo.solvers.search.slack import spend_slack
 from torch_qmimo.solvers.search.starts import full_array, with_single_link
 from torch_qmimo.solvers.search.user_search import search_users
 
@@ -121,7 +122,7 @@ def _finish(effort: Effort, problem: Problem, found: Candidate, other_band: bool
 
     best = to_the_end(problem, carried_over(problem, found) if other_band else found)
     best = redo_where((best.score < 0) & ((found.score >= 0) | ~found.active.all(-1)), mend, problem, best)
-    return best if problem.link.converters is None else _polished(effort, problem, best)
+    return spend_slack(problem, best) if problem.link.converters is None else _polished(effort, problem, best)
 
 
 def _polished(effort: Effort, problem: Problem, start: Candidate) -> Candidate:
