@@ -131,7 +131,7 @@ def backward_pass(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> No
 
     for count, training in itertools.product((64, 1024), (True, False)):
         case = f"Forward and backward, batch {count}, {'training' if training else 'frozen'}"
-        against_torch(case, partial(step, count, training))
+        against_torch(case, partial(step, count, training), 11)
 
 
 def search(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> None:
