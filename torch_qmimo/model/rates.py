@@ -80,9 +80,8 @@ def through_adcs(link: Link, own: Tensor, foreign: Tensor) -> Reception:
 
 def single_antenna_reception(link: Link) -> Reception:
     """For each user served alone from each antenna alone, `[..., K, N]`, at the band's mean gain."""
-    own, noise = (band_mean(x.transpose(-3, -2)) for x in (abs2(link.gain), noise_coupling(link)))
-    beta = link.adc_distortion[..., None]
-    return Reception((1 - beta) * own, beta * own + noise)
+    own, beta = band_mean(abs2(link.gain), axis=-3), link.adc_distortion[..., None]
+    return Reception((1 - beta) * own, beta * own + band_mean(noise_coupling(link), axis=-3))
 
 
 def true_reception(link: Link, u: Tensor, rows: Tensor | None = None) -> Reception:

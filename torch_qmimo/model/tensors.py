@@ -30,11 +30,11 @@ def inverse_root(x: Tensor) -> Tensor:
     return or_one(x).sqrt().reciprocal()
 
 
-def band_mean(x: Tensor, keepdim: bool = False) -> Tensor:
-    """The mean of `[..., S, M]` over its subcarriers."""
-    if x.shape[-2] == 1:
-        return x if keepdim else x.squeeze(-2)
-    return x.mean(-2, keepdim=keepdim)
+def band_mean(x: Tensor, keepdim: bool = False, axis: int = -2) -> Tensor:
+    """The mean of `[..., S, M]` over its subcarriers, or over those along another `axis`."""
+    if x.shape[axis] == 1:
+        return x if keepdim else x.squeeze(axis)
+    return x.mean(axis, keepdim=keepdim)
 
 
 def band_sum(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_qmimo.model.goal import FLOOR_MARGIN
 from torch_qmimo.model.tensors import band_sum
-from torch_qmimo.model.watts import circuit_power
+from torch_qmimo.model.watts import PowerCurve, circuit_power
 from torch_qmimo.solvers.batching import better_of, iterate, redo_where, repeated
 from torch_qmimo.solvers.fixed_set.candidate import Candidate, unscored
 from torch_qmimo.solvers.problem import Problem
@@ -60,6 +60,6 @@ def _scored(problem: Problem, candidate: Candidate) -> Candidate:
     """With −inf where a floor is missed."""
     (link, goal), loads = problem, candidate.loads[:, 0]
     rates = uplink_rates(mmse_coupling(link, candidate.active, loads), loads)
-    watts = circuit_power(link, candidate.active) + link.amplifier_power * loads.sum(-1)
+    watts = PowerCurve(circuit_power(link, candidate.active), link.amplifier_power).watts(loads.sum(-1))
     score = (goal.value(rates) / watts).where(goal.met_by(rates / (1 + FLOOR_MARGIN)), -torch.inf)
     return candidate._replace(score=score, steps=candidate.steps + 1)

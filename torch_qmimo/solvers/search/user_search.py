@@ -151,7 +151,7 @@ def _served(candidate: Candidate) -> Tensor:
 def _correlations(link: Link) -> Tensor:
     """The squared cosine between each two users' channels, `[B, K, K]`, as a mean over the band."""
     unit = link.gain * inverse_root(row_power(link.gain))[..., None]
-    return off_diagonal(band_mean(abs2(unit @ unit.mH).transpose(1, 2)))
+    return off_diagonal(band_mean(abs2(unit @ unit.mH), axis=-3))
 
 
 def _least_crowded(crowding: Tensor, served: Tensor) -> Tensor:
