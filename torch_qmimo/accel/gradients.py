@@ -18,7 +18,7 @@ def kernel_or_torch(
 ) -> Sequence[Tensor | None]:
     """A second backward pass needs a graph, and a vectorised Jacobian sends gradients that have no memory."""
     create_graph = torch.is_grad_enabled()
-    batched = not all(map(torch._C._has_storage, [x for x in bars if x is not None]))
+    batched = not all(_has_memory(x) for x in bars if x is not None)
     if not (create_graph or batched) and (computed := attempt(permission, by_kernel)) is not NotImplemented:
         return computed
     with torch.enable_grad():
@@ -37,3 +37,11 @@ def kernel_or_torch(
         else ()
     )
     return [next(found, None) if x.requires_grad else None for x in views]
+
+
+def _has_memory(x: Tensor) -> bool:
+    try:
+        x.untyped_storage()
+    except RuntimeError:
+        return False
+    return True

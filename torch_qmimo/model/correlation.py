@@ -18,6 +18,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.settings import broadcast_batch, can_read
 from torch_qmimo.model.tensors import band_mean, inverse_root, matvec, or_one, root, row_power
+from torch_qmimo.model.torch_private import transforms_active
 
 # The errors of finer converters lie 50 dB or more below the signal, and count as uncorrelated.
 FINEST_CORRELATED = 8
@@ -160,6 +161,6 @@ def _curves(quantizer: str, resolutions: tuple[int, ...]) -> np.ndarray:
 
 def _recomputed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Keeps no block for the backward pass. Function transforms do not allow that, and keep them all."""
-    if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+    if not torch.is_grad_enabled() or transforms_active():
         return function
     return partial(checkpoint, function, use_reentrant=False)

@@ -79,13 +79,8 @@ def can_read(tensor: Tensor) -> bool:
     """Whether looking at the values is possible, and would not break a compiled graph."""
     if torch.compiler.is_compiling() or tensor.is_meta:
         return False
-    # Under `vmap(grad(f))` the batched tensor lies beneath another wrapper.
-    functorch = torch._C._functorch
-    while functorch.is_functorch_wrapped_tensor(tensor):
-        if functorch.is_batchedtensor(tensor):
-            return False
-        tensor = functorch.get_unwrapped(tensor)
-    return True
+    # Each `vmap` hides an axis, also beneath other wrappers, as in `vmap(grad(f))`.
+    return torch.func.debug_unwrap(tensor).ndim == tensor.ndim
 
 
 def as_setting(name: str, value: Value, rule: Rule) -> Setting:
@@ -134,7 +129,8 @@ class SettingsModule(nn.Module):
 
     def store(self, name: str, value: Value | None, rule: Rule) -> None:
         setting = None if value is None else as_setting(name, value, rule)
-        self._parameters.pop(name, None)
+        if isinstance(getattr(self, name, None), nn.Parameter):
+            delattr(self, name)
         setattr(self, name, setting)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

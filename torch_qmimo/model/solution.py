@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from torch_qmimo.model.rates import SERVED_RATE
 from torch_qmimo.model.settings import can_read
+from torch_qmimo.model.torch_private import private
 
 
 class Solution(NamedTuple):
@@ -81,7 +81,9 @@ class Solution(NamedTuple):
         ).format(list(self.w.shape), *(x.detach().float().mean() for x in figures))
 
 
-_pytree._register_namedtuple(Solution, serialized_type_name="torch_qmimo.Solution")
+# Only `torch.export.save` needs this.
+if _register := private("torch.utils._pytree._register_namedtuple"):
+    _register(Solution, serialized_type_name="torch_qmimo.Solution")
 # Saved files also know it under these modules.
 _ALIASES = [(Solution, f"torch_qmimo.solvers.{module}.Solution") for module in ("base", "solution")]
 torch.serialization.add_safe_globals([Solution, *_ALIASES])

@@ -8,7 +8,6 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torch_qmimo.model.code import CODE_RULES, Code
 from torch_qmimo.model.distortion import TABLE, Spline, fit_spline, quantizer_table
@@ -31,6 +30,7 @@ from torch_qmimo.model.settings import (
     describe,
     follows,
 )
+from torch_qmimo.model.torch_private import private
 from torch_qmimo.units import dbm_to_watts, thermal_noise_dbm
 
 Quantizer = Literal["lloyd-max", "uniform"]
@@ -371,7 +371,7 @@ def _collate(systems: list[System], *, collate_fn_map: Any = None) -> System:
     return _combine(stack, *systems)
 
 
-default_collate_fn_map[System] = _collate
+private("torch.utils.data._utils.collate.default_collate_fn_map", {})[System] = _collate
 
 
 class SystemModule(SettingsModule):

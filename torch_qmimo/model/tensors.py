@@ -6,13 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.torch_private import private
+
 # From this many entries on, a matrix product beats multiplying and summing.
 LARGE_MATRIX = 1024
+_NO_TRANSFORMS, _NO_DISPATCH = (
+    private("torch._C._DisableFuncTorch"),
+    private("torch._C._DisableTorchDispatch"),
+)
 
 
 def constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
     """`like.new_tensor(values)`, kept for later calls, since each copy to a GPU would wait for it."""
-    if torch.compiler.is_compiling() or type(like) is not Tensor or torch.jit.is_tracing():
+    traced = torch.compiler.is_compiling() or type(like) is not Tensor or torch.jit.is_tracing()
+    if traced or not (_NO_TRANSFORMS and _NO_DISPATCH):
         return like.new_tensor(values)
     return _kept(values, like.dtype, like.device)
 
@@ -20,7 +27,7 @@ def constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
 @lru_cache
 def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     # It outlives the modes of the call that happens to be the first.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch():
+    with torch.inference_mode(False), _NO_TRANSFORMS(), _NO_DISPATCH():
         return torch.tensor(values, dtype=dtype, device=device)
 
 

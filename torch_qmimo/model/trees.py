@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.torch_private import transforms_active
+
 Tree = TypeVar("Tree")
 
 
@@ -29,5 +31,4 @@ def tensors_of(tree: object) -> list[Tensor]:
 
 def needs_gradient(tree: object) -> bool:
     """Under a function transform, tensors may hide that they do."""
-    hidden = torch._C._are_functorch_transforms_active()
-    return torch.is_grad_enabled() and (hidden or any(x.requires_grad for x in tensors_of(tree)))
+    return torch.is_grad_enabled() and (transforms_active() or any(x.requires_grad for x in tensors_of(tree)))

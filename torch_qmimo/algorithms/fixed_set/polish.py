@@ -1,7 +1,7 @@
 """Gradient steps on the beams under real converters, whose correlated distortion has no closed-form beams."""
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,11 +59,12 @@ def polish(problem: Problem, start: Candidate, steps: int, slack: float) -> Cand
     return fit_exactly(problem, iterate(climb, problem, state, steps)[0].best, FINAL_FITS)
 
 
-def _own_graph() -> AbstractContextManager[Any]:
+def _own_graph() -> ExitStack:
     """Hides saved tensors from a user's `checkpoint`, which would rerun its function for each gradient."""
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
-        return nullcontext()
-    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+    entered = ExitStack()
+    with suppress(RuntimeError):  # Function transforms forbid hooks, and so a `checkpoint` too.
+        entered.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x))
+    return entered
 
 
 def _ascent(problem: Problem, candidate: Candidate) -> Tensor:
