@@ -119,7 +119,7 @@ def exhaustive_least_watts(model: DenseModel, sinr: float, max_antennas: int) ->
 
 
 def conic_least_power(model: DenseModel, sinr: np.ndarray) -> float:
-    """The least share of the budget that gives `sinr [S, K]` within the limits, with ideal ADCs."""
+    """The least share of the budget that gives `sinr [S, K]` within the limits. A band needs ideal ADCs."""
     import cvxpy as cp
 
     subcarriers, users, antennas = model.g.shape
@@ -129,22 +129,53 @@ def conic_least_power(model: DenseModel, sinr: np.ndarray) -> float:
     if model.limit is not None:
         constraints.append(amplitude <= model.limit**0.5)
     if model.point_limit is not None:
-        own = zip(model.points, model.point_limit, strict=True)
-        constraints += [cp.norm(amplitude[on]) <= limit**0.5 for on, limit in own if on.any()]
+        groups = zip(model.points, model.point_limit, strict=True)
+        constraints += [cp.norm(amplitude[on]) <= limit**0.5 for on, limit in groups if on.any()]
     for s, k in itertools.product(range(subcarriers), range(users)):
         streams = (model.g[s, k] * np.sqrt(1 - model.dac_beta)) @ u[s]
-        dac_noise = cp.multiply(np.sqrt(model.dac_beta) * np.abs(model.g[s, k]), amplitude)
+        noise = cp.multiply(np.sqrt(model.dac_beta * np.abs(model.g[s, k]) ** 2 + model.error[k]), amplitude)
         others = cp.multiply(np.arange(users) != k, streams)
-        leakage = cp.hstack([cp.real(others), cp.imag(others), dac_noise, np.ones(1)])
+        leakage = cp.hstack([cp.real(others), cp.imag(others), noise, np.ones(1)])
+        # The ADC turns a share of the user's own stream into noise.
+        own = 1 - model.adc_beta[k] * (1 + sinr[s, k])
+        if own <= 0:
+            return np.inf
         # A user beside an access point is so much stronger than the others that the solver would fail.
         scale = 1 / np.linalg.norm(model.g[s, k])
-        constraints.append(sinr[s, k] ** 0.5 * cp.norm(scale * leakage) <= scale * cp.real(streams[k]))
+        constraints.append(
+            (sinr[s, k] / own) ** 0.5 * cp.norm(scale * leakage) <= scale * cp.real(streams[k])
+        )
     problem = cp.Problem(cp.Minimize(cp.norm(amplitude)), constraints)
     try:
         return problem.solve(cp.CLARABEL) ** 2
     except cp.SolverError:
         # An interior-point method can stall where the limits leave almost no interior.
         return problem.solve(cp.SCS, eps=1e-7) ** 2
+
+
+def conic_optimum(model: DenseModel, floors: np.ndarray, max_antennas: int) -> float:
+    """The least watts that carry `floors [K]` on a narrow band, over every set of antennas, or ∞."""
+    antennas, served = model.g.shape[-1], list(np.flatnonzero(floors))
+    if not served:
+        return model.fixed_watts
+    model, floors = model.serving(served), floors[served]
+    gap_db, cut_off, cap, efficiency = model.code
+    if (floors > cap).any():
+        return np.inf
+    sinr = 10 ** (gap_db / 10) * (2 ** (np.maximum(floors, cut_off) / efficiency) - 1)
+
+    def amplifiers(subset: list[int]) -> float:
+        part = model.on(subset)
+        return model.amplifier_watts * conic_least_power(part, sinr[None]) if part.g.any(-1).all() else np.inf
+
+    def circuits(subset: list[int]) -> float:
+        return model.circuit_watts(np.isin(np.arange(antennas), subset))
+
+    best, least = np.inf, amplifiers(list(range(antennas)))
+    for subset in sorted(subsets(antennas, range(1, max_antennas + 1)), key=circuits):
+        if circuits(subset) + least < best:
+            best = min(best, circuits(subset) + amplifiers(subset))
+    return best
 
 
 def sets_worth_solving(model: DenseModel, sinr: np.ndarray, watts: float) -> tuple[np.ndarray, np.ndarray]:

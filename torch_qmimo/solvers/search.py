@@ -2,19 +2,21 @@
 
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.calls import solve
 from torch_qmimo.algorithms.problem import Problem, conclude
 from torch_qmimo.algorithms.search.effort import EFFORTS
 from torch_qmimo.algorithms.search.stages import search
-from torch_qmimo.model.goal import GoalModule
+from torch_qmimo.model.goal import GoalModule, GoalSettings
 from torch_qmimo.model.outage import check_outage
 from torch_qmimo.model.settings import Value
 from torch_qmimo.model.solution import Solution
 from torch_qmimo.model.system import System
 from torch_qmimo.solvers.backend import Backend, check_backend, run_on
 from torch_qmimo.solvers.base import LinkSolver, uncompiled
+from torch_qmimo.solvers.proof import MAX_NODES, TOLERANCE, solve_with_bound
 
 EffortName = Literal["fast", "balanced", "thorough"]
 
@@ -33,14 +35,19 @@ class _Search(LinkSolver, GoalModule):
         self.backend = check_backend(backend)
 
     def _search(self, h: Tensor, system: System | None, **overrides: Value | None) -> Solution:
+        system, h, goal = self._task(h, system, **overrides)
+        return run_on(self.backend, h, solve, self._solve, system, h, goal)
+
+    def _task(
+        self, h: Tensor, system: System | None, **overrides: Value | None
+    ) -> tuple[System, Tensor, GoalSettings]:
         system, h = self._inputs(h, system)
         goal = self._goal(**overrides)
         if self.outage is not None and system.channel_error is None:
             raise ValueError("outage needs a system with channel_error: an exact channel has no outage")
         if self._least_power and not goal.keys() & {"min_sum_rate", "min_user_rate"}:
             raise ValueError("MinPower needs min_sum_rate or min_user_rate: with no demand, it sends nothing")
-        goal |= {"outage": self.outage, "least_power": self._least_power}
-        return run_on(self.backend, h, solve, self._solve, system, h, goal)
+        return system, h, goal | {"outage": self.outage, "least_power": self._least_power}
 
     def _solve(self, problem: Problem) -> Solution:
         return conclude(problem, search(problem, self.effort)[0])
@@ -153,6 +160,44 @@ class MinPower(_Search):
         floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
         return self._search(h, system, **floors, max_antennas=max_antennas)
 
+    @uncompiled
+    def solve_with_bound(
+        self,
+        h: Tensor,
+        *,
+        system: System | None = None,
+        min_sum_rate: Value | None = None,
+        min_user_rate: Value | None = None,
+        max_antennas: Value | None = None,
+        tolerance: float = TOLERANCE,
+        max_nodes: int = MAX_NODES,
+    ) -> tuple[Solution, Tensor]:
+        """Solves `h [..., K, N]`, and proves by branch and bound how far the answer is from the optimum.
+
+        It needs `min_user_rate`. It refuses a `min_sum_rate`, an `outage`, and a system that is `wideband` or
+        has a `quantizer` or an `amplifier_exponent`.
+
+        Args:
+            tolerance: the proof stops once `power ≤ (1 + tolerance)·lower_bound`.
+            max_nodes: or once it has bounded this many nodes of a sample. Time and memory grow with it.
+
+        Returns:
+            The `Solution` of a call, or a better one; and `lower_bound [...]`. No linear precoder meets the
+            floors with fewer watts, wherever the proof stops. The bound is `inf` where the floors are proven
+            out of reach, and has no gradient. `iterations` counts the nodes, and `converged` says whether the
+            proof closed.
+
+        Examples:
+            >>> import torch_qmimo as qm
+            >>> h, system = qm.Scenario(antennas=16, users=2, snr_db=10).sample(1)
+            >>> solution, lower_bound = qm.MinPower(system, min_user_rate=1.0).solve_with_bound(h)
+            >>> (lower_bound <= solution.power) & (solution.power <= 1.001 * lower_bound)
+            tensor([True])
+        """
+        floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
+        system, h, goal = self._task(h, system, **floors, max_antennas=max_antennas)
+        return run_on(self.backend, h, solve_with_bound, self._solve, system, h, goal, tolerance, max_nodes)
+
 
 class MaxRate(_Search):
     """Chooses antennas, users, precoder and power for the most Σₖ weightₖ·rateₖ − `watt_price`·watts.
@@ -209,3 +254,22 @@ class MaxRate(_Search):
         """Solves `h [..., K, N]` or `[..., S, K, N]`. Keywords replace the solver's own for this call."""
         goal = {"watt_price": watt_price, "min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
         return self._search(h, system, **goal, user_weights=user_weights, max_antennas=max_antennas)
+
+
+def least_watts_at(
+    system: System,
+    h: Tensor,
+    rates: Tensor,
+    *,
+    max_antennas: Value | None = None,
+    tolerance: float = TOLERANCE,
+    max_nodes: int = MAX_NODES,
+    backend: Backend = "auto",
+) -> Tensor:
+    """Judges any method: no precoder gives the users its `rates [..., K]` with fewer watts than this `[...]`.
+
+    `proof.check_provable(system)` raises beforehand where this would refuse the system.
+    """
+    solver = MinPower(system, min_user_rate=rates.detach(), max_antennas=max_antennas, backend=backend)
+    with torch.no_grad():
+        return solver.solve_with_bound(h, tolerance=tolerance, max_nodes=max_nodes)[1]

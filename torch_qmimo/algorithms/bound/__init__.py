@@ -1,0 +1,1 @@
+"""Proofs of the fewest watts that give each user its rate."""
