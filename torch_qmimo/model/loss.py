@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torch_qmimo.model.goal import GOAL_FIELDS, GoalModule
 from torch_qmimo.model.objectives import checked_evaluate, warn_if_over_budget
-from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, Value, batch_shape, check, like
+from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, Setting, Value, batch_shape, check, like
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.model.watts import bits_per_joule
@@ -29,6 +29,8 @@ class EfficiencyLoss(GoalModule):
         watt_price: `[...]`, in bit/s/Hz for each watt, as for `MaxRate`.
         miss_scale: a missed share m then counts as `miss_scale`·log(1 + m/`miss_scale`), so that near misses
             weigh most, and a floor that cannot be met weighs little.
+        rho: counts the antennas of `w` smoothly, as in `EnergyEfficiency`. That gives the count a gradient,
+            but the watts are then not the true ones. A mask of zeros and ones as `active=` gives both.
 
     Examples:
         >>> import torch
@@ -38,6 +40,8 @@ class EfficiencyLoss(GoalModule):
         >>> qm.EfficiencyLoss(ideal)(h, w), qm.EfficiencyLoss(ideal, min_sum_rate=4.0)(h, w)
         (tensor(1.7197), tensor(6.7197))
     """
+
+    rho: Setting | None
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class EfficiencyLoss(GoalModule):
         *,
         watt_price: Value | None = None,
         miss_scale: float | None = None,
+        rho: Value | None = None,
     ) -> None:
         floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
         super().__init__(system, **floors, user_weights=user_weights, watt_price=watt_price)
@@ -57,10 +62,22 @@ class EfficiencyLoss(GoalModule):
             check("miss_scale", miss_scale, POSITIVE)
         self.floor_penalty = floor_penalty
         self.miss_scale = miss_scale
+        self.store("rho", rho, POSITIVE)
 
-    def forward(self, h: Tensor, w: Tensor, *, system: System | None = None, **goal: Value | None) -> Tensor:
-        """The loss of `w` on `h`. Keywords replace the module's own for this call."""
-        found = warn_if_over_budget(checked_evaluate(self._system(system), h, w))
+    def forward(
+        self,
+        h: Tensor,
+        w: Tensor,
+        *,
+        active: Value | None = None,
+        system: System | None = None,
+        **goal: Value | None,
+    ) -> Tensor:
+        """The loss of `w` on `h`. Other keywords than `active` replace the module's own for this call.
+
+        `active [..., N]` is a mask of antennas from 0 to 1, as for `PowerConsumption`.
+        """
+        found = warn_if_over_budget(checked_evaluate(self._system(system), h, w, self.rho, active))
         return self.of_rates(found.rates, found.power, **goal)
 
     def of_rates(
@@ -76,6 +93,7 @@ class EfficiencyLoss(GoalModule):
         """The loss of a solution's `rates [..., K]` and `power [...]`, if its solver saw the true channel.
 
         Use this to train the layer's own weights, since `w` has no gradient for its choice of antennas.
+        `power` counts as it is given, whatever `rho` is.
         """
         floors = {"min_sum_rate": min_sum_rate, "min_user_rate": min_user_rate}
         given = self._goal(**floors, user_weights=user_weights, watt_price=watt_price)

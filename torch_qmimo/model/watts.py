@@ -28,16 +28,24 @@ def smooth_count(link: Link, radiated: Tensor, rho: Tensor) -> Tensor:
     return torch.log1p(radiated / (link.dac_gain * rho)) / torch.log1p(1 / rho)
 
 
-def circuit_power(link: Link, used: Tensor, rho: Tensor | None = None) -> Tensor:
+def circuit_power(link: Link, used: Tensor, rho: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
     """Watts drawn whatever is radiated, with the antennas `used` on.
 
     With `rho`, `used` is what a unit-norm direction radiates, and circuits are counted smoothly.
+    With a `mask [..., N]` from 0 to 1, an antenna counts by its entry, and an access point by its largest.
     """
     total = link.fixed_power
-    for watts, seen in circuits(link, used):
+    for (watts, seen), groups in zip(circuits(link, used), (None, link.points), strict=False):
         count = seen > 0 if rho is None else smooth_count(link, seen, rho)
-        total = total + (watts * count).sum(-1)
+        total = total + (watts * (count if mask is None else count * _largest(groups, mask))).sum(-1)
     return total
+
+
+def _largest(points: Tensor | None, mask: Tensor) -> Tensor:
+    if points is None:
+        return mask
+    index, mask = torch.broadcast_tensors(points.long(), mask)
+    return torch.full_like(mask, -1).scatter_reduce(-1, index, mask, "amax").gather(-1, index)
 
 
 def switching_power(link: Link, active: Tensor, units: Tensor | None = None) -> Tensor:
@@ -94,8 +102,11 @@ def power_curve(link: Link, used: Tensor, radiated: Tensor, rho: Tensor | None =
     return amplifier_curve(link, radiated)._replace(circuit=circuit_power(link, used, rho))
 
 
-def consumed_power(link: Link, used: Tensor, radiated: Tensor, rho: Tensor | None = None) -> Tensor:
-    return circuit_power(link, used, rho) + link.amplifier_power * amplifier_draw(link, radiated).sum(-1)
+def consumed_power(
+    link: Link, used: Tensor, radiated: Tensor, rho: Tensor | None = None, mask: Tensor | None = None
+) -> Tensor:
+    amplifiers = link.amplifier_power * amplifier_draw(link, radiated).sum(-1)
+    return circuit_power(link, used, rho, mask) + amplifiers
 
 
 def bits_per_joule(rates: Tensor, power: Tensor) -> Tensor:
