@@ -21,6 +21,7 @@ Solvers: build one on a System, and call it on `h` for a Solution
     UnrolledQGPIEEM              a trainable, differentiable layer; start from `.pretrained(system)`
     QGPIEEM, QGPIDO              the paper's algorithm for EE, and its direction step
     QGPISEM, GPISEM, QWMMSE      the highest sum rate
+    ScheduledRZF                 RZF with a search over users, antennas and powers: the baseline to beat
     QMRT, QZF, QRZF              closed forms that know the converters
     MRT, ZF, RZF                 closed forms that ignore them
     MultiAntennaUsers            around any of these, for users with several antennas
@@ -28,8 +29,10 @@ Solvers: build one on a System, and call it on `h` for a Solution
 
 Scores and results
     EnergyEfficiency, SpectralEfficiency     of any precoder, with gradients
+    PowerConsumption                         its watts, with a gradient for a mask of antennas
     EfficiencyLoss                           for training: −log EE, and a penalty for missed floors
-    compare, plot_solution                   methods side by side; a picture of one solution
+    compare, frontier                        methods side by side; their curves of EE against the sum rate
+    plot_solution                            a picture of one solution
     load_result                              what `qmimo solve` wrote
 
 Symbols through converters
@@ -48,14 +51,14 @@ from typing import TYPE_CHECKING
 
 # Names load on first use, so that the command line starts without torch.
 _EXPORTS = {
-    "experiments.comparison": ["compare"],
+    "experiments.comparison": ["compare", "frontier"],
     "experiments.pictures.solution_chart": ["plot_solution"],
     "files": ["load_channels", "load_result"],
     "model.channel": ["QuantizedChannel"],
     "model.code": ["Code"],
     "model.converters": ["AQNMADC", "AQNMDAC"],
     "model.loss": ["EfficiencyLoss"],
-    "model.objectives": ["EnergyEfficiency", "SpectralEfficiency"],
+    "model.objectives": ["EnergyEfficiency", "PowerConsumption", "SpectralEfficiency"],
     "model.power": ["PowerModel"],
     "model.quantizers": ["LloydMaxQuantizer", "UniformQuantizer"],
     "model.system": ["System"],
@@ -65,6 +68,7 @@ _EXPORTS = {
     "solvers.gpi": ["GPISEM", "QGPIDO", "QGPIEEM", "QGPISEM"],
     "solvers.linear": ["MRT", "QMRT", "QRZF", "QZF", "RZF", "ZF"],
     "solvers.multi_antenna": ["MultiAntennaUsers"],
+    "solvers.scheduled_rzf": ["ScheduledRZF"],
     "solvers.search": ["MaxEE", "MaxRate", "MinPower"],
     "solvers.unrolled": ["UnrolledQGPIEEM"],
     "solvers.watt_price": ["fit_watt_price"],
@@ -75,6 +79,7 @@ _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in nam
 
 if TYPE_CHECKING:
     from torch_qmimo.experiments.comparison import compare as compare
+    from torch_qmimo.experiments.comparison import frontier as frontier
     from torch_qmimo.experiments.pictures.solution_chart import plot_solution as plot_solution
     from torch_qmimo.files import load_channels as load_channels
     from torch_qmimo.files import load_result as load_result
@@ -84,6 +89,7 @@ if TYPE_CHECKING:
     from torch_qmimo.model.converters import AQNMDAC as AQNMDAC
     from torch_qmimo.model.loss import EfficiencyLoss as EfficiencyLoss
     from torch_qmimo.model.objectives import EnergyEfficiency as EnergyEfficiency
+    from torch_qmimo.model.objectives import PowerConsumption as PowerConsumption
     from torch_qmimo.model.objectives import SpectralEfficiency as SpectralEfficiency
     from torch_qmimo.model.power import PowerModel as PowerModel
     from torch_qmimo.model.quantizers import LloydMaxQuantizer as LloydMaxQuantizer
@@ -103,6 +109,7 @@ if TYPE_CHECKING:
     from torch_qmimo.solvers.linear import RZF as RZF
     from torch_qmimo.solvers.linear import ZF as ZF
     from torch_qmimo.solvers.multi_antenna import MultiAntennaUsers as MultiAntennaUsers
+    from torch_qmimo.solvers.scheduled_rzf import ScheduledRZF as ScheduledRZF
     from torch_qmimo.solvers.search import MaxEE as MaxEE
     from torch_qmimo.solvers.search import MaxRate as MaxRate
     from torch_qmimo.solvers.search import MinPower as MinPower

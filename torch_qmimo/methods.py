@@ -93,6 +93,7 @@ BUILT_IN = {
         Method("min-power", "MinPower", "search:MinPower", Look("H", "#8c2d04"), FLOORS + PRICES),
         Method("max-rate", "MaxRate", "search:MaxRate", Look("p", "#6a3d9a"), PRICES),
         Method("unrolled", "Unrolled", "unrolled:UnrolledQGPIEEM.pretrained", Look("P", "#e69f00")),
+        Method("scheduled-rzf", "Scheduled RZF", "scheduled_rzf:ScheduledRZF", Look("h", "#117733")),
         Method("qgpi-eem", "Q-GPI-EEM", "gpi:QGPIEEM", Look("o", "#000000")),
         Method("qgpi-sem", "Q-GPI-SEM", "gpi:QGPISEM", Look("s", "#0072b2"), aliases=_ALGORITHM_1),
         Method("gpi-sem", "GPI-SEM", "gpi:GPISEM", Look("s", "#0072b2", False), aliases=_ALGORITHM_1),
@@ -105,17 +106,10 @@ BUILT_IN = {
         Method("mrt", "MRT", "linear:MRT", Look("D", "#777777", False)),
     )
 }
-# Those that every comparison has by default.
-METHODS = {name: method for name, method in BUILT_IN.items() if not method.joins_with}
 
 
 def methods_taking(option: str) -> list[str]:
     return [name for name, method in BUILT_IN.items() if method.keyword(option)]
-
-
-def build_solver(name: str, system: System, **options: Any) -> Any:
-    """The named solver, ready for inference. "unrolled" is pretrained and takes `checkpoint=`."""
-    return find_method(name).build(system, **options)
 
 
 def find_method(value: Any, folders: Iterable[Path] = ()) -> Method:

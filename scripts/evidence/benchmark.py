@@ -27,7 +27,7 @@ from scripts.evidence.launches import count_launches
 from scripts.evidence.report import SERVICE, header, row, service, side_by_side
 from scripts.references.dense_numpy import DenseSolver
 from torch_qmimo.algorithms.calls import score
-from torch_qmimo.methods import METHODS, build_solver
+from torch_qmimo.methods import BUILT_IN
 
 # 100 MHz of 5G, with one channel for each resource block.
 CARRIER = qm.Scenario(antennas=64, users=8, subcarriers=273, delay_spread=300e-9)
@@ -211,7 +211,7 @@ def threads(h: torch.Tensor, system: qm.System) -> None:
         torch.set_num_threads(count)
         call()
 
-    calls = {METHODS[x].label: partial(build_solver(x, system), h) for x in ("qgpi-eem", "unrolled")}
+    calls = {BUILT_IN[x].label: partial(BUILT_IN[x].build(system), h) for x in ("qgpi-eem", "unrolled")}
     layer = qm.UnrolledQGPIEEM.pretrained(system, safeguard=False).train()
     calls["training"] = torch.enable_grad()(lambda: layer(h).energy_efficiency.log().mean().backward())
     for label, call in calls.items():

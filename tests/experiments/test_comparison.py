@@ -8,7 +8,7 @@ import torch
 
 import torch_qmimo as qm
 from torch_qmimo.files import open_channels
-from torch_qmimo.methods import METHODS
+from torch_qmimo.methods import BUILT_IN
 
 SMALL = ("--samples", 6, "--antennas", 6, "--users", 2)
 
@@ -23,8 +23,11 @@ def channels(tmp_path):
 def test_compare_shows_every_solver_with_its_service(qmimo, tmp_path, read_rows, capsys):
     assert qmimo("compare", *SMALL, "--out", tmp_path) == 0
     rows = {row["method"]: row for row in read_rows(tmp_path / "compare.csv")}
-    first = ["Q-GPI-EEM", "Unrolled at Q-GPI-EEM's SE", "MaxEE at Q-GPI-EEM's SE"]
-    assert list(rows) == [*first, *(x.label for x in METHODS.values() if x.label != first[0])]
+    first = ["Q-GPI-EEM", *(f"{x} at Q-GPI-EEM's SE" for x in ("Scheduled RZF", "Unrolled", "MaxEE"))]
+    assert list(rows) == [
+        *first,
+        *(x.label for x in BUILT_IN.values() if not x.joins_with and x.label != first[0]),
+    ]
     assert all(rows[label]["sum_rate"] >= 0.999 * rows[first[0]]["sum_rate"] for label in first)
     printed = capsys.readouterr().out
     assert all(heading in printed for heading in ("EE", "Sum SE", "Users served", "Antennas on", "Power (W)"))
@@ -57,7 +60,7 @@ def test_a_floor_reaches_every_solver_that_takes_one(qmimo, tmp_path, read_rows,
     assert qmimo("compare", *SMALL, *flags, "--out", tmp_path) == 0
     rows = {row["method"]: row for row in read_rows(tmp_path / "compare.csv")}
     given = [label for label, row in rows.items() if row["floor_given"] == "sum"]
-    assert given == ["MaxEE", "MinPower", "Unrolled"]
+    assert given == ["MaxEE", "MinPower", "Unrolled", "Scheduled RZF"]
     assert all(rows[label]["floors_met"] == 1 and rows[label]["sum_rate"] > 4.999 for label in given)
     assert rows["Q-GPI-EEM"]["floors_met"] < 1
 
@@ -155,11 +158,11 @@ def test_one_panel_alone_in_python():
 
 def test_frontier_trades_ee_for_rate(qmimo, tmp_path, read_rows, figures):
     assert qmimo("frontier", *SMALL, "--points", 3, "--methods", "qwmmse", "--out", tmp_path) == 0
-    free, half, full, rival = read_rows(tmp_path / "frontier.csv")
+    free, half, full, *_, rival = read_rows(tmp_path / "frontier.csv")
     assert [row["floor_share"] for row in (free, half, full)] == [0, 0.5, 1]
     assert free["sum_rate"] < full["sum_rate"] == pytest.approx(rival["sum_rate"], rel=0.01)
     assert free["energy_efficiency"] > full["energy_efficiency"] >= 0.99 * rival["energy_efficiency"]
-    assert [panel.get_ylabel() for panel in figures[0].axes] == ["EE (bit/J/Hz)", "Users served"]
+    assert [panel.get_ylabel() for panel in figures[0].axes] == ["Overall EE (bit/J/Hz)", "Users served"]
 
 
 @pytest.mark.parametrize(
@@ -249,6 +252,6 @@ def test_a_study_keeps_a_methods_colour_and_names_no_swept_floor(
     study = write_study(methods=["max-ee"], options={"min_user_rate": 0.1}, sweep=sweep)
     assert qmimo("sweep", study, "--samples", 2, "--out", tmp_path / "out") == 0
     first, second = panels(figures[0])[0].lines
-    assert first.get_color() == second.get_color() == METHODS["max-ee"].look.colour
+    assert first.get_color() == second.get_color() == BUILT_IN["max-ee"].look.colour
     assert first.get_marker() != second.get_marker()
     assert re.findall("Floor.*", figures[0].get_suptitle()) == ["Floor: 0.1 bit/s/Hz for each user"]

@@ -90,7 +90,8 @@ def test_a_method_cannot_change_what_the_others_get(case):
         return w
 
     first, own, last = qm.compare({"before": matched, "vandal": vandal, "after": matched}, h, system).rows
-    assert first | {"method": ""} == own | {"method": ""} == last | {"method": ""}
+    others = {"method": "", "milliseconds": 0}
+    assert first | others == own | others == last | others
 
 
 def test_floors_go_to_those_that_take_them_and_judge_all(case):

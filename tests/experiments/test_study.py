@@ -82,3 +82,7 @@ def test_axes_reach_the_scenario_and_the_solver_options(tmp_path):
     assert [(x.entries[0].options, x.entries[1].options, x.source.scenario.antennas) for x in points] == [
         ({"rho": rho}, {}, antennas) for rho in (1e-8, 1.0) for antennas in (4, 6)
     ]
+
+
+def test_a_quoted_format_version_opens(qmimo, write_study, tmp_path, figures):
+    assert qmimo("sweep", write_study(format_version="1"), "--out", tmp_path / "out") == 0

@@ -5,17 +5,17 @@ import torch
 
 import torch_qmimo as qm
 from tests.support import budget_used, draw, hard_cases
-from torch_qmimo.methods import BUILT_IN, METHODS, build_solver
+from torch_qmimo.methods import BUILT_IN
 
 TWO_PATHS = ["qgpi-eem", "qgpi-sem", "gpi-sem", "unrolled", "max-ee"]
-SOLVERS = [(name, {}) for name in METHODS if name not in TWO_PATHS]
+SOLVERS = [(name, {}) for name, x in BUILT_IN.items() if not x.joins_with and name not in TWO_PATHS]
 SOLVERS += [(name, {"backend": backend}) for name in TWO_PATHS for backend in ("torch", "fused")]
 
 
 @pytest.fixture(params=SOLVERS, ids=lambda solver: "-".join([solver[0], *solver[1].values()]))
 def solve(request):
     name, options = request.param
-    solver = build_solver(name, qm.System(1, 1), **options)
+    solver = BUILT_IN[name].build(qm.System(1, 1), **options)
     return lambda h, system: solver(h, system=system)
 
 

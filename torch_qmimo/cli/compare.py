@@ -33,7 +33,7 @@ def _read_entries(args: argparse.Namespace, options: dict[str, Any]) -> list[Ent
     # EE is only comparable at equal throughput, so those rows come first.
     matched = [
         replace(x, label=f"{x.label} at {rival.label}'s SE", match_sum_rate=rival.label)
-        for x in map(named.get, ("unrolled", "max-ee"))
+        for x in map(named.get, ("scheduled-rzf", "unrolled", "max-ee"))
         if x is not None
     ]
     return [rival, *matched, *(x for x in entries if x is not rival)] if matched else entries

@@ -143,12 +143,14 @@ def run_methods(
     source = read_source(args)
     solver_options = method_options.read_options(args, source.scenario)
     entries = read_entries(args, solver_options)
-    check_measured("--only", args.only or (), entries, source.absent_metrics)
+    panels = [x for x in args.only or () if (args.command, x) != ("compare", "milliseconds")]
+    check_measured("--only", panels, entries, source.absent_metrics)
     title = announce(args, source)
     method_options.say_who_takes(entries, solver_options)
     options.warn(floor_warnings(source.scenario, source.streams, entries))
     entries = with_price(entries, source.chunk, source.starts, *map(solver_options.get, PRICES))
-    rows = measure(source.chunks(), entries, Basis.of(source.first.system, source.scenario.bandwidth))
+    basis = Basis.of(source.first.system, source.scenario.bandwidth)
+    rows = measure(source.chunk, source.starts, entries, basis)
     print(format_summary(rows, method_options.in_mbit(args)))
     if paths:
         write_csv(paths[0], rows)

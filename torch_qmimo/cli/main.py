@@ -17,7 +17,7 @@ COMMANDS = {
     "solve": "compute precoders for a channel file",
     "inspect": "list what a file holds and suggest the command that reads it",
     "compare": "run every solver on a file or a generated scenario",
-    "frontier": "trace the best EE against the sum SE",
+    "frontier": "trace each solver's EE against the sum SE",
     "train": "train the unrolled solver",
     "simulate": "send symbols through real quantizers and compare with the model",
     "sweep": "run a study described in YAML",

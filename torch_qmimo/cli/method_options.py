@@ -134,9 +134,14 @@ def read_entry(args: argparse.Namespace, options: dict[str, Any]) -> Entry:
     return share_options([entry], _for_solvers(options))[0]
 
 
-def read_entries(args: argparse.Namespace, options: dict[str, Any], first: Sequence[str] = ()) -> list[Entry]:
+def read_entries(
+    args: argparse.Namespace, options: dict[str, Any], first: Sequence[str] = (), also: Sequence[str] = ()
+) -> list[Entry]:
+    """Those `first` always run, and those in `also` join the default ones."""
     names = args.methods or [
-        name for name, x in BUILT_IN.items() if not x.joins_with or options.keys() & x.joins_with
+        name
+        for name, x in BUILT_IN.items()
+        if name in also or not x.joins_with or options.keys() & x.joins_with
     ]
     entries = [Entry.of(find_method(name)) for name in dict.fromkeys([*first, *names])]
     labels = [entry.label for entry in entries]

@@ -34,8 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from torch_qmimo.experiments.comparison import compare_on
-    from torch_qmimo.experiments.scoring.measures import check_link
+    from torch_qmimo.experiments.scoring.measures import check_link, measure_chunk, to_rows
     from torch_qmimo.experiments.scoring.simulation import Simulation
     from torch_qmimo.experiments.summary import format_simulation
     from torch_qmimo.files.tables import write_csv
@@ -50,9 +49,10 @@ def run(args: argparse.Namespace) -> None:
     symbols = f"{simulation.symbols_on_each(source.sizes.subcarriers or 1)} {args.modulation} symbols"
     band = " on each subcarrier" * bool(source.sizes.subcarriers)
     print(f"{symbols}{band} through {args.quantizer} quantizers; {entry.label} designed {design}", flush=True)
-    rows = compare_on(
-        source.chunks(), [entry], Basis.of(source.first.system, source.scenario.bandwidth), simulation
+    tallies = (
+        x for chunk in source.chunks() for x in measure_chunk(chunk, [entry], "simulation", simulation)
     )
+    rows = to_rows(tallies, [entry], Basis.of(source.first.system, source.scenario.bandwidth))
     print(format_simulation(rows[0], method_options.in_mbit(args)))
     if simulation.qam:
         print("Each SE is log2(1 + SINR), which can exceed what this constellation carries.")

@@ -1,8 +1,8 @@
-"""Methods side by side on the same channels, and the curve of the best EE against the sum SE."""
+"""Methods side by side on the same channels, at one setting or along a curve."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.stream_calls import as_user_channels
+from torch_qmimo.distributed import Item
 from torch_qmimo.experiments.config import expect_choices
+from torch_qmimo.experiments.frontiers import trace_frontier
 from torch_qmimo.experiments.pricing import with_price
 from torch_qmimo.experiments.scoring.entries import Entry, check_labels, share_options
-from torch_qmimo.experiments.scoring.measures import measure_chunk, performance, to_rows
-from torch_qmimo.experiments.scoring.metrics import METRICS, SHANNON, Basis, Row
-from torch_qmimo.experiments.scoring.outcome import Chunk, run_entry
-from torch_qmimo.experiments.scoring.simulation import Simulation
+from torch_qmimo.experiments.scoring.measures import performance, progress_bar, run_entries, to_rows
+from torch_qmimo.experiments.scoring.metrics import METRICS, Basis, Row
+from torch_qmimo.experiments.scoring.outcome import Chunk
 from torch_qmimo.experiments.scoring.statistics import Tally
 from torch_qmimo.experiments.summary import format_summary, summary_tables
-from torch_qmimo.methods import BUILT_IN, find_method
+from torch_qmimo.methods import find_method
 from torch_qmimo.model.inputs import as_channel, as_matrices, check_finite
 from torch_qmimo.model.settings import POSITIVE, check, check_count
 from torch_qmimo.model.system import System
@@ -29,11 +30,13 @@ if TYPE_CHECKING:
 
 
 class Comparison:
-    """What `compare` found. It prints as a table.
+    """What `compare` or `frontier` found. It prints as a table.
 
     Attributes:
         rows: a dict for each method, with `method`, each metric's mean over the channels, and half the width
             of its 95% interval as `<metric>_ci95`. `overall_mbit_per_joule` is all bits over all joules.
+            From `compare`, `milliseconds` is the time for a channel. From `frontier`, there is a dict for
+            each point of a curve, with `swept_by`, and the point's `watt_price` or `floor_share`.
     """
 
     def __init__(self, rows: list[Row], entries: Sequence[Entry], system: System) -> None:
@@ -47,7 +50,7 @@ class Comparison:
         width: str | float = "page",
         math: bool = False,
     ) -> Figure:
-        """A bar for each method and metric. Save it with `savefig`.
+        """A panel for each metric, with a bar or a curve for each method. Save it with `savefig`.
 
         Args:
             title: with one, the heading also names the floors and the number of channels.
@@ -55,13 +58,14 @@ class Comparison:
             width: `"page"` or `"column"` of a journal, or inches.
             math: typeset what stands between dollar signs in the labels.
         """
-        from torch_qmimo.experiments.pictures.charts import draw_bars
+        from torch_qmimo.experiments.pictures.charts import draw_bars, draw_frontier
         from torch_qmimo.experiments.pictures.notes import dac_notes
         from torch_qmimo.experiments.pictures.style import Format
 
         metrics = expect_choices("only", only, [x for x in METRICS if any(x in row for row in self.rows)])
         titles = [title or "", *dac_notes(self._system)]
-        return draw_bars(self.rows, self._entries, titles, Format(width, title is not None, math), metrics)
+        draw = draw_frontier if "swept_by" in self.rows[0] else draw_bars
+        return draw(self.rows, self._entries, titles, Format(width, title is not None, math), metrics)
 
     def __repr__(self) -> str:
         return format_summary(self.rows)
@@ -82,6 +86,8 @@ def compare(
     **options: Any,
 ) -> Comparison:
     """Runs each method on `h`, and scores its precoder on `system`. One over the budget is flagged.
+
+    Each method runs twice, and only the second run counts, so that its time leaves out any compilation.
 
     Args:
         methods: by label, or as a list. Each is a name such as `"qrzf"`, a solver or its class, a module, or
@@ -108,6 +114,56 @@ def compare(
         >>> [(row["method"], row["within_budget"]) for row in found.rows]
         [('RZF', 1.0), ('Loud', 0.0)]
     """
+    entries, chunk, basis = _read_inputs(methods, h, system, true_channel, bandwidth, streams, options)
+    entries = with_price(entries, lambda _: chunk, [0], options.get("watt_price"), mean_sum_rate)
+    return Comparison(compare_on(lambda _: chunk, [0], entries, basis), entries, system)
+
+
+def frontier(
+    methods: Mapping[str, Any] | Iterable[Any],
+    h: Tensor,
+    system: System,
+    true_channel: Tensor | None = None,
+    *,
+    bandwidth: float = 100e6,
+    streams: int | None = None,
+    points: int = 11,
+    **options: Any,
+) -> Comparison:
+    """As `compare`, with a curve for each method: its overall EE against its mean sum rate.
+
+    Each method is swept by the first of these means that it takes, which its rows name as `swept_by`:
+
+    - `"price"`: a keyword `watt_price`, from the price with the most bits per joule down to 0.
+    - `"floor"`: a keyword `min_sum_rate`, from 0 to each channel's own highest sum rate.
+    - `"budget"`: it runs at 24 values of `max_power`. A price then picks one, or silence, for each channel.
+
+    Args:
+        points: on each curve. The other arguments are those of `compare`, but for a `watt_price`.
+
+    Returns:
+        A result that prints as a table, and has `rows` and `plot()`.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=4, users=2).sample(10)
+        >>> found = qm.frontier(["scheduled-rzf", "rzf"], h, system, points=2)
+        >>> [row["swept_by"] for row in found.rows]
+        ['price', 'price', 'budget', 'budget']
+    """
+    entries, chunk, basis = _read_inputs(methods, h, system, true_channel, bandwidth, streams, options)
+    return Comparison(trace_frontier(lambda _: chunk, [0], entries, basis, points), entries, system)
+
+
+def _read_inputs(
+    methods: Any,
+    h: Tensor,
+    system: System,
+    true_channel: Tensor | None,
+    bandwidth: float,
+    streams: int | None,
+    options: Mapping[str, Any],
+) -> tuple[list[Entry], Chunk, Basis]:
     if not isinstance(system, System):
         raise TypeError(f"system must be a torch_qmimo.System, got {type(system).__name__}")
     check("bandwidth", bandwidth, POSITIVE)
@@ -124,9 +180,7 @@ def compare(
         if true_channel.shape != h.shape:
             raise ValueError(f"true_channel has shape {tuple(true_channel.shape)}, and h {tuple(h.shape)}")
         check_finite("true_channel", true_channel)
-    entries = with_price(entries, lambda _: chunk, [0], options.get("watt_price"), mean_sum_rate)
-    rows = compare_on([chunk._replace(truth=true_channel)], entries, Basis.of(system, bandwidth))
-    return Comparison(rows, entries, system)
+    return entries, chunk._replace(truth=true_channel), Basis.of(system, bandwidth)
 
 
 def _read_methods(methods: Any) -> list[Entry]:
@@ -147,32 +201,21 @@ def _read_methods(methods: Any) -> list[Entry]:
     return entries
 
 
-def compare_on(
-    chunks: Iterable[Chunk], entries: Sequence[Entry], basis: Basis, simulation: Simulation | None = None
-) -> list[Row]:
-    """One row for each entry. With `simulation`, it also holds what real quantizers give."""
-    measure = "performance" if simulation is None else "simulation"
-    tallies = (x for chunk in chunks for x in measure_chunk(chunk, entries, measure, simulation))
-    return to_rows(tallies, entries, basis)
-
-
 @torch.no_grad()
-def trace_frontier(chunks: Iterable[Chunk], entries: Sequence[Entry], basis: Basis, points: int) -> list[Row]:
-    """The first entry's rows for floors from 0 to each channel's highest sum SE, then one for each other.
-
-    A floor is a share of its own channel's rate, because one common floor is out of reach for a weak
-    channel and no constraint for a strong one.
-    """
-    if points < 2:
-        raise ValueError(f"points must be at least 2, got {points}")
-    optimiser, *others = entries
-    curve, rivals = [], []
-    # Q-WMMSE does not design for a code, so its rate would end the curve too early.
-    fastest = Entry.of(BUILT_IN["qwmmse" if basis.rates_counted == SHANNON else "max-rate"])
-    for chunk in chunks:
-        highest = run_entry(fastest, chunk).solution.sum_rate
-        for share in (point / (points - 1) for point in range(points)):
-            floored = optimiser.with_options(min_sum_rate=share * highest)
-            curve.append(Tally.of(optimiser.label, performance(run_entry(floored, chunk)), share))
-        rivals += measure_chunk(chunk, others)
-    return to_rows(curve, [floored], basis, "floor_share") + to_rows(rivals, others, basis)
+def compare_on(
+    read: Callable[[Item], Chunk], parts: Sequence[Item], entries: Sequence[Entry], basis: Basis
+) -> list[Row]:
+    """One row for each entry, with its time for a channel. `read` gives the chunk of one of the `parts`."""
+    tallies, seconds = [], {entry.label: 0.0 for entry in entries}
+    with progress_bar(len(parts) * len(entries), "batch") as bar:
+        for index, part in enumerate(parts):
+            outcomes = run_entries(read(part), entries, warm_up=not index)
+            for label in seconds:
+                bar.set_description(label, refresh=False)
+                bar.update(0)
+                outcome = next(outcomes)
+                tallies.append(Tally.of(label, performance(outcome)))
+                seconds[label] += outcome.seconds
+                bar.update()
+    rows = to_rows(tallies, entries, basis)
+    return [row | {"milliseconds": 1e3 * seconds[row["method"]] / row["samples"]} for row in rows]

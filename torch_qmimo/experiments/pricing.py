@@ -92,7 +92,7 @@ def with_price(
 
 def _fit_budgets(entry: Entry, chunks: Iterable[Chunk], mean_sum_rate: float) -> float:
     """The highest price that leaves the method this rate, or 0 if none does. It solves each chunk once."""
-    tables = [(x.sum_rate, x.power, x.feasible) for x in (at_each_budget(entry, chunk) for chunk in chunks)]
+    tables = [(x.sum_rate, x.power, x.feasible) for x, _ in (at_each_budget(entry, x) for x in chunks)]
     rates, watts, feasible = (
         torch.cat([x.reshape(len(x), -1) for x in field], 1) for field in zip(*tables, strict=True)
     )

@@ -47,16 +47,23 @@ def _shown(metrics: Sequence[str], rows: Sequence[Row], in_mbit: bool) -> list[s
 def summary_tables(rows: Sequence[Row], in_mbit: bool = False) -> list[Table]:
     """What each method promises, and with a true channel, that beside what it delivers."""
     over = [row for row in rows if is_over_budget(row)]
-    metrics = _shown([*PRINTED, *HARDWARE, *["within_budget"] * bool(over)], rows, in_mbit)
+    metrics = _shown([*PRINTED, *HARDWARE, "milliseconds", *["within_budget"] * bool(over)], rows, in_mbit)
     floored = any("floors_met" in row for row in rows)
     prices = {row["watt_price"] for row in rows if "watt_price" in row}
     # Net rates at different prices cannot be compared.
-    metrics += ["net_rate"] * (len(prices) == 1)
-    heading = ["Method", *(_title(x, rows[0]) for x in metrics), *["Price of a watt"] * bool(prices)]
+    metrics += ["net_rate"] * (len(prices) == 1 and "swept_by" not in rows[0])
+    swept = "swept_by" in rows[0]
+    heading = [
+        "Method",
+        *["Swept by"] * swept,
+        *(_title(x, rows[0]) for x in metrics),
+        *["Price of a watt"] * bool(prices),
+    ]
     heading += ["Floor given", "Floors met"] * floored
     lines = [
         [
             _name(row),
+            *[row.get("swept_by", "")] * swept,
             *(
                 format_mean(row, metric, interval=metric in ("energy_efficiency", "sum_rate"))
                 for metric in metrics

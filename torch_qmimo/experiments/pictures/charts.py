@@ -99,12 +99,14 @@ def draw_frontier(
     form: Format,
     metrics: Sequence[str] | None = None,
 ) -> Figure:
-    """A panel for each metric against the sum SE. An entry with several rows is a curve."""
-    metrics, form = metrics or ("energy_efficiency", "users_served"), form.with_default("column")
+    """A panel for each metric against the sum SE. Each entry is a curve."""
+    metrics, form = metrics or ("overall_energy_efficiency", "users_served"), form.with_default("column")
     looks, width = method_looks(entries), form.inches()
     own = {label: [row for row in rows if row["method"] == label] for label in looks}
-    looks = {label: x | ({} if len(own[label]) > 1 else {"linestyle": "none"}) for label, x in looks.items()}
-    legend = {with_budget_flag(label, own[label]): Line2D([], [], **look) for label, look in looks.items()}
+    legend = {
+        with_budget_flag(f"{label}, by {own[label][0]['swept_by']}", own[label]): Line2D([], [], **look)
+        for label, look in looks.items()
+    }
     if paired := "delivered_sum_rate" in rows[0]:
         legend["Delivered"] = Line2D([], [], color="0.4", **DELIVERED)
     legend_columns, legend_height = legend_shape(list(legend), width)

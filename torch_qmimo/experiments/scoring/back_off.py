@@ -14,19 +14,26 @@ from torch_qmimo.model.solution import Solution
 BACK_OFF_DB = range(0, 47, 2)
 
 
-def at_each_budget(entry: Entry, chunk: Chunk) -> Solution:
-    """Along a new first axis: the method's design for each lower budget, and last sending nothing."""
+def outcomes_by_budget(entry: Entry, chunk: Chunk) -> Iterator[Outcome]:
+    """The method's design for each lower budget, and last sending nothing. All are judged on `chunk`."""
+    for share in (10 ** (-db / 10) for db in BACK_OFF_DB):
+        lowered = chunk.system.replace(max_power=share * chunk.system.max_power)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the mean SNR")
+            found = run_entry(entry, chunk._replace(system=lowered))
+        w = share**0.5 * found.solution.w
+        yield judge(entry, chunk, found.solution._replace(w=w))._replace(seconds=found.seconds)
+    yield judge(entry, chunk, torch.zeros_like(w))
 
-    def solutions() -> Iterator[Solution]:
-        for share in (10 ** (-db / 10) for db in BACK_OFF_DB):
-            lowered = chunk.system.replace(max_power=share * chunk.system.max_power)
-            found = run_entry(entry, chunk._replace(system=lowered)).solution
-            yield judge(entry, chunk, found._replace(w=share**0.5 * found.w)).solution
-        yield judge(entry, chunk, torch.zeros_like(found.w)).solution
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the mean SNR")
-        return Solution(*(torch.stack(torch.broadcast_tensors(*x)) for x in zip(*solutions(), strict=True)))
+def at_each_budget(entry: Entry, chunk: Chunk) -> tuple[Solution, float]:
+    """Those solutions along a new first axis, and the seconds that they took together."""
+    solutions, seconds = zip(
+        *((x.solution, x.seconds) for x in outcomes_by_budget(entry, chunk)), strict=True
+    )
+    return Solution(*(torch.stack(torch.broadcast_tensors(*x)) for x in zip(*solutions, strict=True))), sum(
+        seconds
+    )
 
 
 def best_budget(sum_rate: Tensor, power: Tensor, feasible: Tensor, price: float) -> Tensor:
@@ -35,7 +42,7 @@ def best_budget(sum_rate: Tensor, power: Tensor, feasible: Tensor, price: float)
 
 
 def run_at_price(entry: Entry, chunk: Chunk, price: float) -> Outcome:
-    found = at_each_budget(entry, chunk)
+    found, seconds = at_each_budget(entry, chunk)
     best = best_budget(found.sum_rate, found.power, found.feasible, price)
     chosen = (x.take_along_dim(best.view(*best.shape, *[1] * (x.ndim - best.ndim)), 0)[0] for x in found)
-    return judge(entry, chunk, Solution(*chosen))
+    return judge(entry, chunk, Solution(*chosen))._replace(seconds=seconds)

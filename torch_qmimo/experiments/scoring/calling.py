@@ -1,6 +1,7 @@
 """Calls a method of any kind, so that it cannot disturb the others."""
 
 import copy
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -25,8 +26,8 @@ def call(
     options: Mapping[str, Any],
     seed: int | None,
     streams: int | None,
-) -> tuple[Any, Any]:
-    """The solver and whatever it returned. `seed` makes a user's random numbers repeatable.
+) -> tuple[Any, Any, float]:
+    """The solver, whatever it returned, and its seconds. `seed` makes a user's random numbers repeatable.
 
     With `streams`, the users have several antennas, and the method runs inside `MultiAntennaUsers`.
     """
@@ -67,17 +68,27 @@ class _AsSolver(Solver):
 
 def _call(
     method: Method, h: Tensor, system: System, options: Mapping[str, Any], streams: int | None
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, float]:
     solver, keywords = (method.build(system, **options), {}) if method.is_built else (method.source, options)
     with _evaluating(solver):
+        start = _clock(h.device)
         if streams is None or isinstance(solver, MultiAntennaUsers):
-            return solver, call_solver(solver, h, system, keywords)
-        if isinstance(solver, GoalModule) and isinstance(solver, Solver):
-            return solver, MultiAntennaUsers(solver, streams)(h, system=system, **keywords)
-        if streams > 1 and (shared := options.keys() & {"min_user_rate", "user_weights"}):
+            returned = call_solver(solver, h, system, keywords)
+        elif isinstance(solver, GoalModule) and isinstance(solver, Solver):
+            returned = MultiAntennaUsers(solver, streams)(h, system=system, **keywords)
+        elif streams > 1 and (shared := options.keys() & {"min_user_rate", "user_weights"}):
             raise ValueError(f"it sees each stream as a user, so it cannot be given a user's {min(shared)}")
-        inner = solver if isinstance(solver, Solver) and not keywords else _AsSolver(system, solver, keywords)
-        return solver, MultiAntennaUsers(inner, streams)(h, system=system)
+        else:
+            is_ready = isinstance(solver, Solver) and not keywords
+            inner = solver if is_ready else _AsSolver(system, solver, keywords)
+            returned = MultiAntennaUsers(inner, streams)(h, system=system)
+        return solver, returned, _clock(h.device) - start
+
+
+def _clock(device: torch.device) -> float:
+    """Once the device has done the work that was queued for it."""
+    torch.get_device_module(device).synchronize(device)
+    return time.perf_counter()
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Tallies what an experiment asks about its methods, a chunk of channels at a time."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torch_qmimo.algorithms.calls import score
 from torch_qmimo.experiments.config import expect_choice
@@ -149,18 +151,33 @@ def performance(outcome: Outcome) -> Values:
     return outcome.promised() | ({} if delivered is None else outcome.service("delivered", delivered))
 
 
+def progress_bar(total: int, unit: str) -> tqdm:
+    """It shows in a terminal or a notebook once a second has passed, and leaves nothing behind."""
+    quiet = False if "ipykernel" in sys.modules else None
+    return tqdm(total=total, unit=unit, leave=False, disable=quiet, delay=1, miniters=0)
+
+
+def run_entries(chunk: Chunk, entries: Sequence[Entry], warm_up: bool = False) -> Iterator[Outcome]:
+    """With `warm_up`, each method first has a call that does not count, in which it may load and compile."""
+    sum_rates: dict[str, Tensor] = {}
+    for entry in entries:
+        if entry.match_sum_rate:
+            entry = entry.with_options(min_sum_rate=sum_rates[entry.match_sum_rate])
+        if warm_up:
+            with torch.random.fork_rng([]):
+                run_entry(entry, chunk)
+        price = entry.budget_price
+        outcome = run_entry(entry, chunk) if price is None else run_at_price(entry, chunk, price)
+        sum_rates[entry.label] = outcome.solution.sum_rate
+        yield outcome
+
+
 @torch.no_grad()
 def measure_chunk(
     chunk: Chunk, entries: Sequence[Entry], measure: str = "performance", simulation: Simulation | None = None
 ) -> list[Tally]:
     tallies = []
-    sum_rates: dict[str, Tensor] = {}
-    for entry in entries:
-        if entry.match_sum_rate:
-            entry = entry.with_options(min_sum_rate=sum_rates[entry.match_sum_rate])
-        price = entry.budget_price
-        outcome = run_entry(entry, chunk) if price is None else run_at_price(entry, chunk, price)
-        sum_rates[entry.label] = outcome.solution.sum_rate
+    for entry, outcome in zip(entries, run_entries(chunk, entries), strict=True):
         common = performance(outcome)
         for level, values in MEASURES[measure].extra(outcome, simulation or Simulation()):
             tallies.append(Tally.of(entry.label, values | common, level))

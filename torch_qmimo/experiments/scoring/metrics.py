@@ -39,6 +39,7 @@ METRICS = {
     "points_on": Metric("Points on", style=".1f"),
     "power": Metric("Power", "W"),
     "net_rate": Metric("Net rate", "bit/s/Hz"),  # the sum SE less the price of the watts
+    "milliseconds": Metric("Time", "ms a channel"),
     "iterations": Metric("Iterations", style=".1f"),
     "converged": Metric("Converged", style=".1%"),
     "feasible": Metric("Feasible", style=".1%"),
@@ -116,10 +117,12 @@ def basis_notes(rows: Sequence[Row]) -> list[str]:
         notes.append(
             f"Data is sent {share:.1%} of the time, which Mbit/s and Mbit/J count and figures per Hz do not"
         )
-    if unpriced := [row["method"] for row in rows if row.get("price_given") == "budget"]:
+    if unpriced := {row["method"]: None for row in rows if row.get("price_given") == "budget"}:
         notes.append(
             f"The price chose the power budget, or silence, on each channel for {', '.join(unpriced)}"
         )
+    if floored := {row["method"]: None for row in rows if row.get("swept_by") == "floor"}:
+        notes.append(f"Unlike a price, the floors of {', '.join(floored)} move no traffic to cheap channels")
     return notes
 
 

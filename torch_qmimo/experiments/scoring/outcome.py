@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     floors: Mapping[str, Any]
     floors_met: Tensor | None
     price: Any
+    seconds: float = 0.0  # in the method itself, without building it or scoring it
 
     def promised(self) -> Values:
         names = (*SUMMARY, "iterations", "converged", "feasible")
@@ -84,8 +85,10 @@ def meet_floors(rates: Tensor, floors: Mapping[str, Any]) -> Tensor:
 
 def run_entry(entry: Entry, chunk: Chunk) -> Outcome:
     try:
-        solver, returned = call(entry.method, chunk.h, chunk.system, entry.options, chunk.seed, chunk.streams)
-        return judge(entry, chunk, returned, solver)
+        solver, returned, seconds = call(
+            entry.method, chunk.h, chunk.system, entry.options, chunk.seed, chunk.streams
+        )
+        return judge(entry, chunk, returned, solver)._replace(seconds=seconds)
     except ValueError as error:
         raise ValueError(f"method {entry.label!r}: {error}") from error
 

@@ -94,7 +94,8 @@ def load_study(
 
 
 def _build(config: Any, path: Path, samples: int | None, options: Settings, only: list[str] | None) -> Study:
-    if (version := expect("the study", config, dict).get("format_version")) != FORMAT_VERSION:
+    version = expect("the study", config, dict).get("format_version")
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         found = "missing" if version is None else repr(version)
         raise ValueError(f"format_version is {found}, and this release reads only {FORMAT_VERSION}")
     expect_keys("the study", config, _SECTIONS)

@@ -1,0 +1,1 @@
+"""RZF with a search over its users, antennas, regularisation and powers."""
