@@ -9,17 +9,16 @@ pytest.importorskip("sionna.sys")
 from scripts.sionna_link.__main__ import main
 from scripts.sionna_link.experiment import Experiment, hold_to
 from scripts.sionna_link.link import Adaptation, CodedLink, Delivery
-from scripts.sionna_link.rzf import PLAIN, WIDE, ScheduledRZF
-from scripts.sionna_link.sites import CODE, DAC_GAIN, FLOOR, QUICK, SITES, draw_drops, resource_grid
+from scripts.sionna_link.sites import CODE, DAC_GAIN, QUICK, SITES, draw_drops, resource_grid
 from tests.manual import ROOT, internals_used
 from torch_qmimo.adapters import from_sionna
 
 
 def test_the_quick_form_decodes_bits_and_can_rerun_one_method(tmp_path, capsys, monkeypatch):
-    words = ["--quick", "--cases", "everyone", "close", "--out", str(tmp_path)]
+    words = ["--quick", "--out", str(tmp_path)]
     sites = main(words)
     table = capsys.readouterr().out.splitlines()
-    assert len(table) == 2 + 5 + 7
+    assert len(table) == 2 + 6 + 6 + 5 + 6
     assert (tmp_path / "link.png").read_bytes().startswith(b"\x89PNG")
     for rows in sites.values():
         for row in rows.values():
@@ -30,7 +29,7 @@ def test_the_quick_form_decodes_bits_and_can_rerun_one_method(tmp_path, capsys, 
     ran, run = [], Experiment.run
     monkeypatch.setattr(Experiment, "run", lambda self, *x: ran.append(x[0]) or run(self, *x))
     main([*words, "--rerun", "qgpi-eem"])
-    assert ran == ["qgpi-eem"]
+    assert ran == ["qgpi-eem"] * 3
     again = capsys.readouterr().out.splitlines()
     assert [x.rsplit("|", 2)[0] for x in again] == [x.rsplit("|", 2)[0] for x in table]
 
@@ -40,29 +39,10 @@ def test_the_link_uses_only_the_public_interface():
         assert not [name for name in internals_used(path.read_text("utf-8")) if "torch_qmimo" in name]
 
 
-@pytest.mark.parametrize("site", ["macro", "everyone", "close"])
-def test_rzf_predicts_the_watts_and_the_rates_of_the_public_objectives(site):
-    drops = draw_drops(SITES[site], QUICK._replace(users=3), seed=1)
-    steps = torch.arange(0, 12, 0.005)
-    grid = WIDE._replace(antenna_shares=(1.0, 0.5))
-    rzf = ScheduledRZF(drops, (steps, steps), grid)
-    choice = (rzf.bits - 0.01 * rzf.watts).argmax(0)
-    w = rzf.precoder(choice)
-    rates = qm.SpectralEfficiency(drops.system)(drops.band, w)
-    # The smoothing of the staircase lifts a rate of 0 to 0.19.
-    assert_close(rzf.bits.gather(0, choice[None])[0], rates.clamp_min(0.19).sum(-1), atol=0.1, rtol=0)
-    efficiency = qm.EnergyEfficiency(drops.system)(drops.band, w)
-    assert_close(rzf.watts.gather(0, choice[None])[0] * efficiency, rates.sum(-1))
-    carried = qm.SpectralEfficiency(drops.system.replace(code=CODE))(drops.band, rzf.at_least())
-    assert drops.required.any() == (site == "everyone")
-    assert (carried >= 0.999 * FLOOR * drops.required).all()
-
-
 def test_the_link_measures_what_the_model_says_of_the_true_channel():
     drops, adaptation = draw_drops(SITES["macro"], QUICK._replace(drops=6), seed=1), Adaptation()
     link, system = CodedLink(drops, adaptation, seed=0), drops.system
-    rzf = ScheduledRZF(drops, adaptation.staircase(QUICK.subcarriers), PLAIN)
-    w = rzf.at_least()
+    w = qm.ScheduledRZF(system.replace(code=CODE), watt_price=0.1)(drops.band).w
     promised = qm.SpectralEfficiency(system)(drops.band, w)
     efficiency = qm.EnergyEfficiency(system)(drops.band, w)
 
@@ -76,7 +56,7 @@ def test_the_link_measures_what_the_model_says_of_the_true_channel():
     assert_close(delivery.watts, watts, rtol=0.02, atol=0)
     assert 0.5 < delivery.throughput.sum() / (0.65 * 100e6 * rates.sum()) < 0.9
     with pytest.raises(ValueError, match="max_antenna_power"):
-        link(1.05 * rzf.at_least(decibels=20))
+        link(1.05 * qm.RZF(system)(drops.band).w)
 
 
 def link_with_faint_users(site):
@@ -115,17 +95,6 @@ def test_power_that_is_given_back_stops_at_an_antennas_limit():
     alone = link.mute(w, torch.tensor([False, True, True, True]).expand(len(w), -1))
     assert_close(alone, w * torch.tensor([2**0.5, 0, 0, 0]))
     assert_close(link(w * 0).watts, torch.full((len(w),), system.power_model.static))
-
-
-def test_plain_rzf_spends_neither_power_nor_nulls_on_users_it_cannot_serve():
-    link = link_with_faint_users("paper")
-    rzf = ScheduledRZF(link.drops, link.adaptation.staircase(QUICK.subcarriers), PLAIN)
-    full, best = rzf.at_least(decibels=20), rzf.at_least()
-    assert_close(DAC_GAIN * full.abs().square().sum(2).mean(1), torch.tensor([[0.5, 0.5, 0, 0]] * len(full)))
-    assert not best[..., 2:].any()
-    assert_close(rzf.at_least(decibels=-1), best * 10**-0.05)
-    efficiency = [(x := link(best * scale)).throughput.sum() / x.watts.sum() for scale in (0.5, 1, 2)]
-    assert max(efficiency) == efficiency[1]
 
 
 @pytest.mark.parametrize(("site", "share"), [("paper", 0.8), ("macro", 0.65)])

@@ -4,23 +4,14 @@ python -m scripts.evidence.demo [--samples COUNT] [--out DIR]
 """
 
 import argparse
-import time
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 
 import torch_qmimo as qm
-from scripts.evidence.tuned_rzf import tuned_rzf
 from torch_qmimo.experiments.pictures.style import Format, picture, save
-from torch_qmimo.experiments.scoring.entries import Entry
-from torch_qmimo.experiments.scoring.measures import performance, to_rows
-from torch_qmimo.experiments.scoring.metrics import Basis, Row
-from torch_qmimo.experiments.scoring.outcome import Chunk, judge
-from torch_qmimo.experiments.scoring.statistics import Tally
+from torch_qmimo.experiments.scoring.metrics import Row
 from torch_qmimo.files.tables import Table, write_csv
 from torch_qmimo.methods import BUILT_IN
 
@@ -28,7 +19,7 @@ from torch_qmimo.methods import BUILT_IN
 PAPER_AT_ITS_BEST = {"direction_tolerance": 1e-8, "rho": 1e-4}
 LABELS = {
     "qgpi-eem": "The paper's solver, tuned",
-    "qrzf": "RZF, tuned by a search",
+    "scheduled-rzf": "Scheduled RZF",
     "unrolled": "Pretrained layer",
     "max-ee": "MaxEE",
 }
@@ -38,48 +29,24 @@ SHOWN = {
     "sum_rate": ("Sum rate", "bit/s/Hz", ".1f"),
     "users_served": ("Users served", "of 8", ".1f"),
     "antennas_on": ("Antennas on", "of 32", ".1f"),
-    "milliseconds": ("CPU time", "ms a channel", ".2f"),
+    "milliseconds": ("Time", "ms a channel", ".2f"),
 }
 TITLE = "The same sum rate from fewer watts: the paper's cell and power model, {:,} channels"
 FLOOR = "The floor, which every method must reach, is the sum rate of the paper's solver on each channel."
-TIMES = "Times are for one thread, after compilation. RZF's search runs in plain torch, and is not compiled."
+TIMES = "Times are for one thread, after compilation. Scheduled RZF runs in plain torch, and is not compiled."
 NOTES = (
     FLOOR,
     "The paper's solver is Q-GPI-EEM, with direction_tolerance={direction_tolerance:g} and rho={rho:g}.",
-    "RZF searches the users, the antennas and its regularisation, and optimises each user's power.",
+    "Scheduled RZF searches the users, the antennas and its regularisation, and optimises each user's power.",
     TIMES,
 )
 
 
-def timed(call: Callable[[], Any], repeats: int) -> tuple[Any, float]:
-    """The result, and the least CPU time, which leaves out a first call's compilation."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = call()
-        seconds.append(time.process_time() - start)
-    return result, min(seconds)
-
-
-@torch.no_grad()
 def measure(samples: int) -> list[Row]:
-    scenario = qm.Scenario()
-    h, system = scenario.sample(samples)
+    h, system = qm.Scenario().sample(samples)
     paper = qm.QGPIEEM(system, **PAPER_AT_ITS_BEST)
-    floor = paper(h).sum_rate
-    runs = {
-        "qgpi-eem": timed(partial(paper, h), 3),
-        "qrzf": timed(partial(tuned_rzf, h, system, floor), 1),
-        "unrolled": timed(partial(qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=floor), h), 3),
-        "max-ee": timed(partial(qm.MaxEE(system, min_sum_rate=floor), h), 3),
-    }
-    rows = []
-    for name, (result, seconds) in runs.items():
-        entry = Entry(BUILT_IN[name], LABELS[name], {"min_sum_rate": floor})
-        tally = Tally.of(entry.label, performance(judge(entry, Chunk(h, system), result)))
-        [row] = to_rows([tally], [entry], Basis.of(system, scenario.bandwidth))
-        rows.append(row | {"milliseconds": 1e3 * seconds / samples})
-    return rows
+    methods = {label: paper if name == "qgpi-eem" else name for name, label in LABELS.items()}
+    return qm.compare(methods, h, system, min_sum_rate=paper(h).sum_rate).rows
 
 
 def table(rows: list[Row]) -> Table:

@@ -18,10 +18,7 @@ Throughput  One block of 288 symbols for each user. Pilots and the cyclic prefix
             time for data. On the macro site, its frame and the prefix leave 65%.
 Watts       The power model at the measured output of each antenna.
 Q-GPI-EEM   Runs with the tight tolerance, direction_tolerance=1e-8.
-RZF         Has Sionna's beams. Scheduled, it tries each number of the strongest users, 6 values of
-            alpha, 7 numbers of antennas, 3 ways to share the power and 21 powers. The hard cases
-            have 12 numbers of antennas and 31 powers. Users who are close together are also taken
-            in semi-orthogonal order. Where all must be served, power control lifts each to its floor.
+RZF         Is ScheduledRZF, with the code and the floors that MaxRate gets.
 In reach    Is a user who would get its floor alone, with a matched beam and a K-th of the budget.
 """
 
@@ -68,7 +65,7 @@ def main(words: Sequence[str] | None = None) -> dict[str, Rows]:
 
     sites = {}
     for name in args.cases:
-        # In the hard cases RZF's search is longer, and the differences are larger.
+        # In the hard cases the differences are larger.
         site = SITES[name]
         drops = math.ceil(size.drops / 2) if site.is_hard else size.drops
         results = run_site(site, size._replace(drops=drops), args.seed, args.out / name, args.rerun)

@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 import torch
 
 import torch_qmimo as qm
-from scripts.sionna_link import rzf
 from scripts.sionna_link.link import Adaptation, CodedLink, Delivery
 from scripts.sionna_link.sites import BANDWIDTH, CODE, FLOOR, Site, Size, draw_drops
 
 LABELS = {
-    "rzf": "RZF, best power",
     "qgpi-eem": "Q-GPI-EEM",
     "scheduled": "Scheduled RZF",
     "layer": "Pretrained layer",
@@ -28,6 +26,8 @@ _MOST_RUNS = 4
 _OVERSHOOT = 0.01
 # A price that is lower by this many percent brings about one percent more bits.
 _PRICE_STEP = 3
+# A price is fitted to at most this share of the highest rate that the method predicts.
+_REACH = 0.98
 
 
 class Result(NamedTuple):
@@ -38,34 +38,17 @@ class Result(NamedTuple):
 
 class Experiment:
     def __init__(self, site: Site, size: Size, seed: int) -> None:
-        self.site, self.drops, adaptation = site, draw_drops(site, size, seed), Adaptation()
-        self.link = CodedLink(self.drops, adaptation, seed + 1)
-        self.staircase = adaptation.staircase(size.subcarriers)
-        # Sionna's RZF is plain torch, so the times compare like with like.
-        self.options: dict[str, Any] = {"backend": "torch"}
-        if site.serves_all:
-            self.options["min_user_rate"] = FLOOR * self.drops.required
+        self.drops = draw_drops(site, size, seed)
+        self.link = CodedLink(self.drops, Adaptation(), seed + 1)
+        self.floors = {"min_user_rate": FLOOR * self.drops.required} if site.serves_all else {}
         self._fitted_price = cache(self._fit_price)
 
     def run(self, method: str, target: float | None) -> Result:
         """With a mean decoded throughput of `target` bit/s. Without one, a method takes what suits it."""
         h, system = self.drops.band, self.drops.system
         if method == "qgpi-eem":
-            paper, seconds = _timed(qm.QGPIEEM(system, direction_tolerance=1e-8, **self.options), h)
+            paper, seconds = _timed(qm.QGPIEEM(system, direction_tolerance=1e-8, backend="torch"), h)
             return Result(self.link(paper.w), seconds)
-        if method == "rzf":
-            plain, seconds = _timed(rzf.ScheduledRZF, self.drops, self.staircase, rzf.PLAIN)
-            # The prediction can miss the best power a little, so its neighbours are measured too.
-            tried = (self.link(plain.at_least(decibels=x)) for x in (-1, 0, 1))
-            return Result(max(tried, key=lambda x: _throughput(x) / float(x.watts.mean())), seconds)
-        if method == "scheduled":
-            grid = rzf.WIDE if self.site.is_hard else rzf.FULL
-            scheduled, seconds = _timed(rzf.ScheduledRZF, self.drops, self.staircase, grid)
-            if target is None:
-                return Result(self.link(scheduled.at_least()), seconds)
-            rate = self._rate(target)
-            return Result(hold_to(target, lambda aim: self.link(scheduled.at_least(aim * rate))), seconds)
-        assert target is not None
         # The fast search finds nearly the same price, in a part of the time.
         price = self._fitted_price("layer" if method == "layer" else "max-rate-fast", target)
         solver, times = self._solver(method), []
@@ -75,16 +58,26 @@ class Experiment:
             times.append(seconds)
             return self.link(out.w)
 
-        return Result(hold_to(target, deliver), sum(times) / len(times), price / self._rate(1.0))
+        delivery = deliver(1.0) if target is None else hold_to(target, deliver)
+        return Result(delivery, sum(times) / len(times), price / self._rate(1.0))
 
     def _solver(self, method: str) -> qm.Solver:
         system = self.drops.system.replace(code=CODE)
+        if method == "scheduled":
+            return qm.ScheduledRZF(system, **self.floors)
+        # Scheduled RZF is plain torch, so the times compare like with like.
+        options: dict[str, Any] = {"backend": "torch", **self.floors}
         if method == "layer":
-            return qm.UnrolledQGPIEEM.pretrained(system, **self.options).to(self.drops.band.device)
-        return qm.MaxRate(system, **self.options, effort="fast" if method == "max-rate-fast" else "balanced")
+            return qm.UnrolledQGPIEEM.pretrained(system, **options).to(self.drops.band.device)
+        return qm.MaxRate(system, **options, effort="fast" if method == "max-rate-fast" else "balanced")
 
-    def _fit_price(self, method: str, target: float) -> float:
-        return qm.fit_watt_price(self._solver(method), self.drops.band, self._rate(target))
+    def _fit_price(self, method: str, target: float | None) -> float:
+        solver, h = self._solver(method), self.drops.band
+        if target is None:
+            return qm.fit_watt_price(solver, h)
+        # A few drops may decode more than the code's fit predicts of any precoder.
+        highest = float(solver(h, watt_price=0.0).sum_rate.mean())
+        return qm.fit_watt_price(solver, h, min(self._rate(target), _REACH * highest))
 
     def _rate(self, throughput: float) -> float:
         """In bit/s/Hz while data is sent."""
@@ -95,11 +88,11 @@ class Experiment:
 def run_site(site: Site, size: Size, seed: int, folder: Path, rerun: Collection[str]) -> dict[str, Result]:
     """Runs the methods in `rerun`, and those of which `folder` has no result under the same conditions.
 
-    The first method sets the throughput for those that can be held to one.
+    The first method sets the throughput for the others.
     """
     experiment = cache(lambda: Experiment(site, size, seed))
-    # The other two baselines know no floors for users.
-    first, *others = ["scheduled"] if site.serves_all else ["qgpi-eem", "rzf", "scheduled"]
+    # The paper's solver knows no floors for users.
+    first, *others = ["scheduled"] if site.serves_all else ["qgpi-eem", "scheduled"]
     folder.mkdir(parents=True, exist_ok=True)
 
     def result(method: str, target: float | None) -> Result:

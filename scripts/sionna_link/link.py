@@ -56,12 +56,6 @@ class Adaptation:
         *_, error_rate, _ = self._choose.phy_abstraction(mcs, sinr=sinr, **_MCS_TABLE)
         return torch.where(error_rate <= BLER_TARGET, mcs, -1).long()
 
-    def staircase(self, subcarriers: int) -> tuple[Tensor, Tensor]:
-        """Shannon rates of flat channels, and the information bits that a symbol carries on each."""
-        rates = torch.arange(0, 10, 0.05, device=phy.config.device)
-        mcs = self._by_sionna((2**rates - 1).expand(1, subcarriers, -1))[0]
-        return rates, torch.where(mcs >= 0, (self.order * self.code_rate)[mcs], 0)
-
 
 class CodedLink:
     """Sends one code block to each user of each drop. Every precoder meets the same noise."""

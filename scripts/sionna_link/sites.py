@@ -22,12 +22,12 @@ def _uniform_distortion(bits: int) -> float:
 CARRIER, BANDWIDTH = 3.5e9, 100e6
 DAC_BITS, ADC_BITS = 4, 8
 _DISTORTION = tuple(map(_uniform_distortion, range(1, ADC_BITS + 1)))
-# The share of its input's power that a converter passes on.
-DAC_GAIN, ADC_GAIN = 1 - _DISTORTION[DAC_BITS - 1], 1 - _DISTORTION[ADC_BITS - 1]
+# The share of its input's power that a DAC passes on.
+DAC_GAIN = 1 - _DISTORTION[DAC_BITS - 1]
 CODE = qm.Code.preset("5g-256qam")
 # The SINR that a user who must be served is to get, and the bit/s/Hz that the code carries there: about 1.
-FLOOR_SINR = 10 ** (3.5 / 10)
-FLOOR = CODE.efficiency * math.log2(1 + FLOOR_SINR / 10 ** (CODE.gap_db / 10))
+_FLOOR_SINR = 10 ** (3.5 / 10)
+FLOOR = CODE.efficiency * math.log2(1 + _FLOOR_SINR / 10 ** (CODE.gap_db / 10))
 # The shares of the time that the cyclic prefix leaves, and that pilots leave where no frame counts them.
 _AFTER_PREFIX, _AFTER_PILOTS = 14 / 15, 12 / 14
 # A user sounds with 23 dBm, and the station averages this many pilots for each estimate.
