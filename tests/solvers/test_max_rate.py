@@ -146,3 +146,20 @@ def test_one_price_beats_the_best_efficiency_of_each_channel():
 def test_bad_input_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(*coded(2))
+
+
+@pytest.mark.parametrize("weight", [3.0, 0.01])
+def test_equal_weights_scale_the_fitted_price_and_change_nothing_else(weight):
+    h, system = draw(8, antennas=4, users=2)
+    plain, weighted = (qm.MaxRate(system, user_weights=x, effort="fast") for x in (None, [weight] * 2))
+    price = qm.fit_watt_price(plain, h)
+    assert qm.fit_watt_price(weighted, h) == pytest.approx(weight * price, rel=1e-2)
+    assert qm.fit_watt_price(plain, h, user_weights=weight) == pytest.approx(weight * price, rel=1e-2)
+
+    def hiding(h, watt_price):
+        """The best power for weight·log(1 + p) less the price of p + 1, whose best EE is 1/e."""
+        p = torch.tensor([min(max(weight / max(watt_price, 1e-9) - 1, 0), 1e3)])
+        return SimpleNamespace(sum_rate=p.log1p(), power=p + 1)
+
+    found = hiding(h, qm.fit_watt_price(hiding, h))
+    assert (found.sum_rate / found.power).item() == pytest.approx(1 / math.e, rel=0.02)

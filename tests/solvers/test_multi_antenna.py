@@ -181,3 +181,9 @@ def test_what_cannot_be_scored_is_refused_by_name():
             call()
     with pytest.raises(TypeError, match="min_sum_rate"):
         solver(h, min_sum_rate=1.0)
+
+
+def test_export_is_refused_in_words():
+    h, system = draw(1, antennas=4, users=2, user_antennas=2)
+    with pytest.raises(ValueError, match="cannot be exported"):
+        torch.export.export(qm.MultiAntennaUsers(qm.QRZF(system)), (h,))

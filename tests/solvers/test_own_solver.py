@@ -72,3 +72,10 @@ def test_bad_watts_from_a_users_formula_are_named(solver, formula):
     model = type("Mine", (qm.PowerModel,), {"antenna_power": lambda self, bits: formula(bits)})()
     with pytest.raises(ValueError, match=r"Mine\.antenna_power"):
         solver(system.replace(power_model=model))(h)
+
+
+@pytest.mark.parametrize("refuses", [("widebnad",), "widebnad", ("wideband", "gap_db")])
+def test_a_misspelt_refusal_is_an_error(refuses):
+    h, system = draw(1, antennas=4, users=2)
+    with pytest.raises(ValueError, match=r"Picky.refuses names '(widebnad|gap_db)'.*wideband"):
+        type("Picky", (Matched,), {"refuses": refuses})(system)(h)

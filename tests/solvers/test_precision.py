@@ -78,3 +78,19 @@ def test_the_users_settings_are_followed_and_never_changed():
         qm.QRZF(system)(h)
         assert [x.fp32_precision for x in SETTINGS] == [value] * 3
         assert precision.rounds_products("cuda") == (value == "tf32")
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_settings_and_our_weights_never_go_below_single_precision(dtype):
+    h, system = draw(3, antennas=8, users=2)
+    noise, static = torch.nn.Parameter(torch.full((2,), 1e-12)), torch.tensor(1.003, dtype=torch.float64)
+    system = system.replace(noise_power=noise, power_model=qm.PowerModel(static=static))
+    layer = qm.UnrolledQGPIEEM(system, 2, min_sum_rate=torch.tensor(10.03), backend="torch")
+    layer.own = torch.nn.Linear(1, 1)
+    before = layer(h)
+    before.sum_rate.sum().backward()
+    torch.nn.Sequential(layer).to(dtype)
+    assert (layer.own.weight.dtype, noise.grad.dtype) == (dtype, torch.float32)
+    assert layer.min_sum_rate == torch.tensor(10.03)
+    assert all(map(torch.equal, layer(h), before))
+    assert layer.double().min_sum_rate.dtype == layer.system.noise_power.dtype == torch.float64

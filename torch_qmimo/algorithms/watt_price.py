@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch_qmimo.model.settings import POSITIVE, check
 
-# The mean sum rate and the mean watts at a price.
-Means = Callable[[float], tuple[float, float]]
+# The mean sum rate and the mean watts at a price. With weights, the mean weighted sum rate follows them.
+Means = Callable[[float], tuple[float, ...]]
 
 # The rate may be this share above the one asked for. A last trial may gain this share of bits per joule.
 TOLERANCE = 2e-3
@@ -22,16 +22,21 @@ MAX_FACTOR = 30.0
 TRIALS_BEFORE_ZERO = 3
 # A rate that has stopped falling, at this multiple of its bits per joule, is held up by a floor.
 PROHIBITIVE = 1e3
+# The steps of the pattern search.
+FIRST_FACTOR, LAST_FACTOR = 16.0, 1.3
 
 
 class _Trial(NamedTuple):
     price: float
     rate: float
     watts: float
+    weighted_rate: float | None = None
 
     @property
     def efficiency(self) -> float:
-        return self.rate / self.watts if self.rate > 0 else 0.0
+        """In the price's own unit, which counts each bit by its weight."""
+        rate = self.rate if self.weighted_rate is None else self.weighted_rate
+        return rate / self.watts if rate > 0 else 0.0
 
 
 def find_price(means: Means, mean_sum_rate: float | None = None, start: float | None = None) -> float:
@@ -46,6 +51,23 @@ def find_price(means: Means, mean_sum_rate: float | None = None, start: float | 
     if mean_sum_rate is None:
         return _most_efficient(attempt, first).price
     return _at_rate(attempt, first, mean_sum_rate).price
+
+
+def climb_price(means: Means, price: float) -> float:
+    """The most bits per joule by a pattern search from `price`, for a solver whose weights are unknown."""
+    best, factor = _Trial(price, *means(price)), FIRST_FACTOR
+    # Under small weights, even the first price above 0 was too high.
+    price = price or best.efficiency
+    while not best.price and price > best.efficiency * TOLERANCE**4:
+        price /= factor
+        best = max(best, _Trial(price, *means(price)), key=lambda x: x.efficiency)
+    for _ in range(MAX_TRIALS):
+        trials = (_Trial(x, *means(x)) for x in (best.price * factor, best.price / factor))
+        if better := next((x for x in trials if x.efficiency > best.efficiency * (1 + TOLERANCE)), None):
+            best = better
+        elif (factor := math.sqrt(factor)) < LAST_FACTOR:
+            break
+    return best.price
 
 
 def _most_efficient(attempt: Callable[[float], _Trial], first: _Trial) -> _Trial:

@@ -95,7 +95,7 @@ def unchecked_setting(name: str, value: Value) -> Setting:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"{name} must be real, got {value.dtype}")
-        setting = value if value.is_floating_point() else value.float()
+        setting = value if value.is_floating_point() and not _is_half(value) else value.float()
     elif isinstance(value, int | float | Real):
         setting = float(value)
     elif isinstance(value, list | tuple) and (devices := _devices_in(value)):
@@ -115,6 +115,10 @@ def unchecked_setting(name: str, value: Value) -> Setting:
     return setting
 
 
+def _is_half(x: Tensor) -> bool:
+    return x.is_floating_point() and x.element_size() < 4
+
+
 def _devices_in(value: object) -> list[torch.device]:
     if isinstance(value, list | tuple):
         return [device for x in value for device in _devices_in(x)]
@@ -125,17 +129,32 @@ class SettingsModule(nn.Module):
     """A module whose settings follow `.to()` without being buffers.
 
     DDP would overwrite buffers with those of rank 0, and `state_dict` would tie weights to one array.
+    They never go below single precision, in which a floor would move and the noise would become zero.
     """
+
+    _stored: frozenset[str] = frozenset()
 
     def store(self, name: str, value: Value | None, rule: Rule) -> None:
         setting = None if value is None else as_setting(name, value, rule)
         if isinstance(getattr(self, name, None), nn.Parameter):
             delattr(self, name)
         setattr(self, name, setting)
+        self._stored |= {name}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        vars(self).update({name: fn(x) for name, x in vars(self).items() if isinstance(x, Tensor)})
-        return super()._apply(fn, recurse)
+        def keeping_digits(x: Tensor) -> Tensor:
+            moved = fn(x)
+            return x.to(moved.device) if _is_half(moved) else moved
+
+        plain = {name: keeping_digits(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        vars(self).update(plain)
+        # Our own networks keep their digits too. A user's weights follow `fn`, as those of any module do.
+        learned = [x for name in self._stored if isinstance(x := getattr(self, name), nn.Parameter)]
+        for module in self.modules():
+            if type(module).__module__.startswith("torch_qmimo."):
+                learned += module.parameters(recurse=False)
+        kept = {id(x) for setting in learned for x in (setting, setting.grad)}
+        return super()._apply(lambda x: keeping_digits(x) if id(x) in kept else fn(x), recurse)
 
     def _shallow_copy(self) -> Self:
         """Shares its tensors with this module, and keeps whatever a subclass added."""

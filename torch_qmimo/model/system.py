@@ -265,6 +265,7 @@ def _defaults(kind: type) -> dict[str, Any]:
 
 
 _SYSTEM_DEFAULTS, _POWER_DEFAULTS = _defaults(System), _defaults(PowerModel)
+FIELD_NAMES = (*_SYSTEM_DEFAULTS, *_POWER_DEFAULTS)
 
 
 def fields_in_use(system: System) -> list[str]:

@@ -11,7 +11,7 @@ from torch_qmimo.algorithms.calls import score, solve
 from torch_qmimo.algorithms.problem import Problem
 from torch_qmimo.model.inputs import as_channel
 from torch_qmimo.model.solution import Solution
-from torch_qmimo.model.system import System, SystemModule, fields_in_use
+from torch_qmimo.model.system import FIELD_NAMES, System, SystemModule, fields_in_use
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,8 +26,8 @@ class Solver(SystemModule):
 
     Attributes:
         label: its name in tables and plots. The default is the name of the class.
-        refuses: fields that `precode` cannot handle, of `"wideband"`, `"channel_error"`, `"quantizer"`,
-            `"max_antenna_power"`, `"amplifier_exponent"` and `"code"`. A system that sets one is an error.
+        refuses: the arguments of `System` and `PowerModel` that `precode` cannot handle, such as
+            `("wideband", "code")`. A system that sets one is an error, and so is any other name.
 
     Examples:
         >>> import torch
@@ -54,9 +54,20 @@ class Solver(SystemModule):
 
     def _inputs(self, h: Tensor, system: System | None) -> tuple[System, Tensor]:
         system = self._system(system)
-        if self.refuses and (refused := [name for name in fields_in_use(system) if name in self.refuses]):
-            raise ValueError(f"{type(self).__name__} cannot honour the system's {refused[0]}")
         return system, as_channel(h, system)
+
+    def _system(self, override: System | None) -> System:
+        system = super()._system(override)
+        refuses = (self.refuses,) if isinstance(self.refuses, str) else self.refuses
+        for name in refuses:
+            if name not in FIELD_NAMES:
+                raise ValueError(
+                    f"{type(self).__name__}.refuses names {name!r}, which is no field of a System or its "
+                    f"PowerModel; they are {', '.join(FIELD_NAMES)}"
+                )
+            if name in fields_in_use(system):
+                raise ValueError(f"{type(self).__name__} cannot honour the system's {name}")
+        return system
 
 
 def uncompiled(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -65,6 +65,11 @@ class MultiAntennaUsers(Solver):
         h = stream_calls.as_user_channels(h, system, self.streams)
         if h.shape[-2] == 1:
             return self.solver(h[..., 0, :], system=system, **keywords)
+        if torch.compiler.is_exporting():
+            raise ValueError(
+                "MultiAntennaUsers cannot be exported: it builds a new System in each round, and its rounds "
+                "stop on values. Export the inner solver, or use torch.compile."
+            )
         if getattr(self.solver, "outage", None) is not None:
             raise ValueError("MultiAntennaUsers cannot honour the solver's outage")
         goal: GoalSettings = {}
