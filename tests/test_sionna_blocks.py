@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -250,3 +251,19 @@ def test_two_streams_for_each_user_decode_through_sionnas_lmmse_equaliser(h, cel
         adapters.SionnaPrecoder(*parts, solver=qm.MultiAntennaUsers(qm.QRZF(system)))
     with pytest.raises(ValueError, match="correlated"):
         adapters.SionnaPrecodedChannel(*parts, solver=solver)
+
+
+@pytest.mark.parametrize("coupling", [1.0, 0.1, 1e-3])
+@pytest.mark.parametrize("rx_ant", [1, 2])
+def test_other_transmitters_get_a_warning_where_they_lower_the_rates(h, coupling, rx_ant):
+    parts, system = layout(TWO_CELLS, rx_ant=rx_ant), IDEAL.replace(noise_power=1e-3)
+    gains = torch.where(torch.tensor(TWO_CELLS).bool(), 1, coupling)[:, None, :, None, None, None]
+    h = draw(2, 4, rx_ant, 2, 6, 1, 16) * gains
+    channel = adapters.SionnaPrecodedChannel(*parts, solver="qrzf", system=system)
+    precoder = adapters.SionnaPrecoder(*parts, solver=qm.MultiAntennaUsers(qm.QRZF(system), rx_ant, rounds=1))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        measured = rates(parts, channel(h), channel.add_distortion()).sum()
+        precoder(draw(2, 2, 2 * rx_ant, 3, 16), h)
+    falls_short = bool(measured < 0.95 * channel.solution.rates.sum())
+    assert falls_short == (coupling > 0.01)
+    assert sum("other transmitters" in str(x.message) for x in caught) == 2 * falls_short

@@ -7,7 +7,14 @@ import torch
 from sionna.phy.ofdm import PrecodedChannel  # type: ignore[import-untyped]
 from torch import Tensor, nn
 
-from torch_qmimo.adapters.slot import adc_noise, as_band, by_symbol, dac_noise, solve_band
+from torch_qmimo.adapters.slot import (
+    adc_noise,
+    as_band,
+    by_symbol,
+    dac_noise,
+    solve_band,
+    warn_of_other_cells,
+)
 from torch_qmimo.methods import call_solver, find_method
 from torch_qmimo.model.converters import AQNMDAC, Converter
 from torch_qmimo.model.limits import LIMIT_TOLERANCE
@@ -122,6 +129,18 @@ class _SolverBlock(PrecodedChannel):
         h_eff = self.compute_effective_channel(h, self._on_grid(w))
         return h_eff.expand(*h_eff.shape[:5], self._resource_grid.num_ofdm_symbols, -1)
 
+    @torch.no_grad()
+    def _check_other_cells(self, h: Tensor, w: Tensor) -> None:
+        """Warns where the beams `w` of the other transmitters void the rates of `solution`."""
+        streams, solution = self._stream_management, self.solution
+        if streams.num_tx == 1 or solution is None:
+            return
+        # As [batch, home transmitter, user, transmitter, stream], summed over each user's antennas.
+        power = abs2(self.compute_effective_channel(h, self._on_grid(w))).mean((-2, -1))
+        users = solution.rates.shape[-1]
+        power = power[:, self._precoding_ind_tensor].flatten(2, 3).unflatten(2, (users, -1)).sum(3)
+        warn_of_other_cells(power.unflatten(-1, (users, -1)), solution.rates)
+
     def _thermal_noise(self, unit: Tensor | float) -> Tensor:
         """`noise_power` over `unit [*batch]` watts, as `[batch or 1, rx, rx_ant]`."""
         streams, real = self._stream_management, torch.empty(0, dtype=self.dtype, device=self.device)
@@ -206,6 +225,7 @@ class SionnaPrecoder(_SolverBlock):
         sent = torch.einsum("btofnk,btkof->btnof", self._on_grid(w), x.to(self.cdtype))
         if self.dac is not False:
             sent, w = self._through_dacs(sent), w * link.dac_gain[..., None, :, None]
+        self._check_other_cells(h, w)
         return (sent, self._effective(h, w)) if self._return_effective_channel else sent
 
     def _through_dacs(self, grid: Tensor) -> Tensor:
@@ -294,6 +314,7 @@ class SionnaPrecodedChannel(_SolverBlock):
         link, w = self._design(desired, options | {"alpha": alpha}, share)
         w = w * (max_power / len(self._used)).sqrt()[..., None, None, None]
         h_eff = self._effective(h, w * link.dac_gain[..., None, :, None])
+        self._check_other_cells(h, w * link.dac_gain[..., None, :, None])
         self._last_slot = link, h, w, h_eff
         return h_eff
 

@@ -21,6 +21,9 @@ from torch_qmimo.model.solution import Solution
 from torch_qmimo.model.system import System, fields_in_use
 from torch_qmimo.model.tensors import abs2, band_mean, matvec, or_one, row_power
 
+# Other transmitters matter where they take this share of a user's rate, or this many bit/s/Hz of a low one.
+NOTABLE_LOSS = 0.05
+
 
 def as_band(h: Tensor, system: System) -> Tensor:
     """`[*batch, S, K, N]` if the channel holds for the slot, or else `[*batch, symbol·S, K, N]`."""
@@ -71,6 +74,26 @@ def solve_band(
         return solution
     feasible = solution.feasible & returned.feasible
     return solution._replace(iterations=returned.iterations, converged=returned.converged, feasible=feasible)
+
+
+def warn_of_other_cells(power: Tensor, rates: Tensor) -> None:
+    """`power [B, L, K, L, K, streams]` is what each cell's users receive of each cell's users' streams.
+
+    Each of the `rates [B, L, K]` is taken for one SINR, to whose inverse the other cells add their share.
+    """
+    cells, streams = power.shape[1], power.shape[-1]
+    at_home = torch.eye(cells, dtype=torch.bool, device=power.device)[:, None, :]
+    foreign = power.sum((-2, -1)).masked_fill(at_home, 0).sum(-1)
+    sinr = torch.exp2(rates / streams) - 1
+    left = streams * torch.log2(1 + sinr / (1 + sinr * foreign / or_one(torch.einsum("blklks->blk", power))))
+    if (rates - left > NOTABLE_LOSS * rates.clamp_min(1)).any():
+        warnings.warn(
+            "interference from the other transmitters lowers some users' rates below those of `solution`, "
+            "since each transmitter solves for its own users alone. Measure the rates with Sionna, or join "
+            "the transmitters as access points.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 def _with_budget(system: System, share: Tensor) -> System:
