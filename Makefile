@@ -3,8 +3,10 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 KERNELS := kernels-single kernels-double
+LOWEST ?= .venv/lowest
+QUICK_TESTS ?= tests/files tests/test_cli_inspect.py tests/test_cli_solve.py tests/experiments/test_access_points.py tests/training/test_module.py
 
-.PHONY: demo test lint wheel docs benchmark $(KERNELS)
+.PHONY: demo test test-lowest lint wheel docs benchmark $(KERNELS)
 
 demo: .venv/.user
 	TORCH_QMIMO_COMPILE=always $(BIN)/python -m scripts.evidence.demo
@@ -13,6 +15,13 @@ demo: .venv/.user
 test: .venv/.developer
 	$(MAKE) --jobs 3 $(KERNELS) lint docs wheel
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
+
+# Each dependency at the lowest version that pyproject.toml allows, but for torch, which constraints.txt pins.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -nE '/^dependencies/,/^]/s/ *"([a-z0-9]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml | grep -v '^torch=' > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --quiet -c constraints.txt -c $(LOWEST)/lowest.txt --editable . hypothesis pytest
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(QUICK_TESTS)
 
 $(KERNELS): kernels-%: .venv/.user
 	OMP_NUM_THREADS=1 $(BIN)/qmimo compile --precision $*

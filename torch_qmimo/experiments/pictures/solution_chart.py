@@ -151,9 +151,8 @@ def plot_solution(
         if axes := panels.get("users"):
             _draw_against(axes, one.rates, floors, missed, "Floor")
             axes.set(xlabel="User", ylabel="Rate (bit/s/Hz)")
-            axes.secondary_yaxis("right", (lambda x: x * mbit, lambda x: x / mbit)).set_ylabel(
-                "Rate (Mbit/s)"
-            )
+            right = axes.secondary_yaxis("right", functions=(lambda x: x * mbit, lambda x: x / mbit))
+            right.set_ylabel("Rate (Mbit/s)")
         if axes := panels.get("watts"):
             _draw_watts(axes, {name: float(x[index]) for name, x in parts.items()}, side_by_side)
     return figure
