@@ -5,6 +5,7 @@ import pytest
 from scipy.io import savemat
 
 from torch_qmimo.cli.main import main
+from torch_qmimo.files.shell import quote
 
 
 @pytest.fixture
@@ -152,3 +153,38 @@ def test_a_layout_that_uneven_cells_contradict_is_not_named(inspect):
     said, commands = inspect("h.mat")
     assert "QuaDRiGa" not in said
     assert "ankb" in commands[0]
+
+
+def structs(*arrays):
+    return np.array([(x,) for x in arrays], [("H", object)])
+
+
+@pytest.mark.parametrize(
+    ("variables", "key", "axes"),
+    [
+        ({"H": channels(32, 4, 12, 10)}, "h.mat", "nkfb"),
+        ({"coeff": channels(4, 4, 64, 6)}, "h.mat", "kmnb"),
+        ({"a": channels(40, 1, 16, 6), "tau": np.full((40, 6), 1e-7)}, "a", "pknt"),
+        ({"a": channels(40, 2, 16, 6), "tau": np.full((40, 6), 1e-7)}, "a", "pknt"),
+        ({"User": structs(*channels(3, 2, 16))}, "User.H", "kmn"),
+        ({"User": structs(*channels(3, 16, 50))}, "User.H", "knb"),
+        ({"h1": channels(16, 1), "h2": channels(16, 1), "hr": channels(3, 3)}, "h?", None),
+        ({f"h{k}": channels(50, 16) for k in range(1, 5)}, "h*", "kbn"),
+    ],
+)
+def test_customary_files_get_their_command(inspect, variables, key, axes):
+    savemat("h.mat", variables)
+    commands = [x for x in inspect("h.mat")[1] if key in x or axes is None]
+    offered = [x[x.index("--axes") + 1] for x in commands]
+    assert not (key == "User.H" and any(x[0] == "a" for x in offered))
+    assert main([*commands[offered.index(axes) if axes else 0], "--method", "mrt"]) == 0
+
+
+def test_words_are_quoted_as_every_shell_takes_them(inspect, monkeypatch):
+    np.save("my h.npy", channels(2, 8))
+    assert 'solve "my h.npy" --axes' in inspect("my h.npy")[0]
+    for word in ("$HOME", "a\\", 'say "x"', "it's", "a\\b c", "`x`!"):
+        assert shlex.split(quote(word)) == [word]
+    assert quote("$HOME") == "'$HOME'"
+    monkeypatch.setattr("sys.platform", "win32")
+    assert quote(r"\\server\c$\h.mat") == r'"\\server\c$\h.mat"'

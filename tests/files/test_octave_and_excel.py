@@ -1,3 +1,7 @@
+import gzip
+from zipfile import ZipFile
+
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -87,3 +91,44 @@ def test_sheets_are_read_as_tables(workbook, h):
 def test_doubtful_sheets_name_their_cause(workbook, sheets, message):
     with pytest.raises(ValueError, match=message):
         read(workbook(**sheets), axes="kn")
+
+
+def test_octaves_hdf5_has_the_axes_and_names_that_octave_shows():
+    contents = read_contents(FIXTURES / "octave_workspace.h5")
+    matrix = np.array([[1 + 2j, 3, 4], [-0.5j, 5, 6]])
+    expected = {
+        "H": (np.arange(1, 25) + 1j * np.arange(24, 0, -1) / 8).reshape(2, 3, 4, order="F"),
+        "bits": np.array([[1, 2, 3]], "int8"),
+        "C": np.arange(1, 7).reshape(3, 2, 1, 1) * matrix,
+        "C{2}": 3 * matrix,
+        "link.inner.x": 7.0,
+        "runs.H": [matrix, 2 * matrix],
+        "ramp": [[1.0, 2, 3, 4]],
+    }
+    with contents.resources:
+        for name, values in expected.items():
+            assert_array_equal(contents.arrays[name].read_all(), values, strict=True)
+    assert contents.unreadable.keys() == {"words", "nothing"}
+
+
+def test_hdf5s_array_type_is_one_more_axis(tmp_path, h):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file.create_dataset("H", h.shape, np.dtype((float, 2)))[...] = np.stack([h.real, h.imag], -1)
+    assert_array_equal(read(tmp_path / "h.h5", axes="bknc"), h)
+
+
+def test_octaves_ascii_is_text_and_its_zip_is_named(tmp_path):
+    (path := tmp_path / "h.mat").write_text(" 1.5e+00 -2.0e+00 3.0e+00 4.0e+00\n")
+    assert_array_equal(read(path, axes="kn", parts="interleaved"), [[[1.5 - 2j, 3 + 4j]]])
+    path.write_bytes(gzip.compress(OCTAVE.read_bytes()))
+    with pytest.raises(ValueError, match=r"gzip.*save -zip"):
+        read(path)
+
+
+def test_strict_open_xml_is_named(tmp_path):
+    with ZipFile(tmp_path / "h.xlsx", "w") as archive:
+        archive.writestr(
+            "xl/workbook.xml", '<workbook xmlns="http://purl.oclc.org/ooxml/spreadsheetml/main"/>'
+        )
+    with pytest.raises(ValueError, match="Strict Open XML"):
+        read(tmp_path / "h.xlsx")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat
 
 from torch_qmimo.files import load_channels, load_result
 from torch_qmimo.files.atomic import atomic_path
@@ -23,7 +24,7 @@ def test_a_failed_write_leaves_the_earlier_file_and_no_litter(tmp_path):
 
     path = tmp_path / "out.txt"
     path.write_text("earlier")
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"cannot write .*out\.txt: No space"):
         fill_the_disk()
     assert path.read_text() == "earlier"
     assert list(tmp_path.iterdir()) == [path]
@@ -140,3 +141,17 @@ def test_what_is_not_a_whole_known_result_is_refused(tmp_path):
 def test_a_result_that_cannot_be_written_is_refused_first(tmp_path, name, size, message):
     with pytest.raises(ValueError, match=message):
         check_destination(tmp_path / "new" / name, size)
+
+
+def test_a_mat_result_has_counts_as_doubles_and_gives_integers_back(tmp_path):
+    old = load_result(FIXTURES / "result_v3.npz")
+    chunk = {name: x.reshape(4, *x.shape[2:]) for name, x in old.items() if np.shape(x)[:2] == (2, 2)}
+    settings = {"users": 2, "access_points": [0, 0, 1], "seed": 2**60 + 1}
+    write_result(tmp_path / "r.mat", [chunk], (4,), settings)
+    stored = loadmat(tmp_path / "r.mat")
+    assert [name for name, x in stored.items() if np.asarray(x).dtype.kind == "i"] == ["seed"]
+    result = load_result(tmp_path / "r.mat")
+    for name, value in (
+        settings | {"antennas_on": chunk["antennas_on"], "format_version": FORMAT_VERSION}
+    ).items():
+        assert_array_equal(result[name], value, strict=True)

@@ -25,7 +25,9 @@ def add_file_arguments(parser: argparse.ArgumentParser, *, required: bool = True
         help=f"{SUPPORTED}; `qmimo inspect FILE` suggests the flags",
     )
     group.add_argument(
-        "--key", metavar="NAME", help="the array, such as H or 'data.H{2}', or two parts as A,B"
+        "--key",
+        metavar="NAME",
+        help='the array, such as H or "data.H{2}"; two parts as A,B; or several as "h*"',
     )
     group.add_argument(
         "--axes", metavar="LETTERS", help=f"one for each axis, as your tool shows them: {LEGEND}"

@@ -1,7 +1,6 @@
 """`qmimo inspect`: what a file holds, and the commands that would solve it."""
 
 import argparse
-import shlex
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,8 +12,16 @@ from torch_qmimo.files.axes import Sizes, describe_reading, extent, fits_cells
 from torch_qmimo.files.choice import candidates, is_result, listed_arrays, nothing_to_read, other_quantity
 from torch_qmimo.files.formats import SUPPORTED, blaming, read_contents
 from torch_qmimo.files.impulse import DEFAULT_SUBCARRIERS, find_paths, is_named_impulse_response
-from torch_qmimo.files.layouts import path_layout, plain_readings, recognise, with_user_antennas
-from torch_qmimo.files.parts import PHASE_UNITS
+from torch_qmimo.files.layouts import (
+    path_layout,
+    plain_readings,
+    recognise,
+    user_readings,
+    with_user_antennas,
+)
+from torch_qmimo.files.parts import PHASE_UNITS, name_words
+from torch_qmimo.files.pieces import likely_patterns
+from torch_qmimo.files.shell import quote
 from torch_qmimo.files.survey import NORMALISED_GAIN
 
 _MOST_LISTED = 60
@@ -22,6 +29,8 @@ _MOST_SUGGESTED = 8
 _SUGGESTED_USERS = 4
 _SAMPLED_ENTRIES = 2**18
 _UNNAMED_FORMATS = ("NumPy .npy", "PyTorch")
+_USER_WORDS = {"user", "users", "ue", "ues"}
+_POINT_WORDS = {"ap", "aps", "bs", "station", "stations", "site", "sites", "tx"}
 _LETTERS = [
     "--axes has a letter for each axis, in the order listed above:",
     "  k  users, served together          n  the base station's antennas",
@@ -88,7 +97,10 @@ def _suggestions(args: argparse.Namespace, contents: Contents) -> list[str]:
         return ["This is a result of `qmimo solve`; read it with torch_qmimo.load_result."]
     if not (arrays := candidates(contents)):
         raise ValueError(nothing_to_read(contents))
-    lines, offered = [], {}
+    lines, offered, stacks = [], {}, likely_patterns(contents, arrays)
+    # Of a long family, the pattern says all.
+    stacked = {name for x in stacks.values() if x.shape[0] > 3 for name in x.pieces or ()}
+    arrays = stacks | {name: x for name, x in arrays.items() if not {name, name.partition(",")[0]} & stacked}
     for name, array in list(arrays.items())[:_MOST_LISTED]:
         if objection := _objection(args.file, contents, name, array):
             lines.append(f"# {name}: {objection}")
@@ -110,7 +122,8 @@ def _objection(path: Path, contents: Contents, name: str, array: StoredArray) ->
         return None
     if contents.format in _UNNAMED_FORMATS and name in ("array", "tensor"):
         name = path.stem
-    if is_named_impulse_response(name, array):
+    # Many call any channel's entries its coefficients.
+    if is_named_impulse_response(name.lower().replace("coeff", ""), array):
         return "by its name an impulse response; save its delays beside it, as delay or tau"
     if quantity := other_quantity(name, array):
         return f"by its name {quantity}, not channels"
@@ -144,30 +157,40 @@ def _commands(args: argparse.Namespace, contents: Contents, name: str, array: St
         offers = []
         for letters in with_user_antennas(array.shape, axes) * fits_cells(array, axes):
             reading, drawing = _explain(array, letters)
-            offers += [f"# {reading}", shlex.join([*start, "--axes", letters, *drawing, *end])]
+            offers += [f"# {reading}", " ".join(map(quote, [*start, "--axes", letters, *drawing, *end]))]
         return offers
 
     lines, layouts = [], recognise(array, contents.is_matlab)
     readings = plain_readings(array, contents.is_matlab)
+    words = set(name_words(name))
+    are_users = array.stacked_axes == 1 and (array.pieces or words & _USER_WORDS) and not words & _POINT_WORDS
+    if are_users:
+        readings = list(dict.fromkeys(user_readings(array) + readings))
+        readings = [axes for axes in readings if axes[0] != "a" or not words & _USER_WORDS]
+    if array.pieces:
+        lines.append(f"# {name} stacks {array.describe()}; take only one station's links for its users")
     if paths := find_paths(contents, name, array) if array.is_complex else None:
         lines.append(f"# {name} fits {paths.delays} as an impulse response does; put in your own --bandwidth")
         layouts = [path_layout(array, paths.axis), *layouts * (not paths.certain)]
         readings *= not paths.certain
+    elif is_named_impulse_response(name, array):
+        lines.append(f"# If {name} holds the gains of paths, save their delays beside it; otherwise:")
     for layout in layouts:
         lines.append(f"# The shape fits {layout.tool}: [{layout.meaning}]")
         lines += [f"#   {advice}" for advice in layout.advice]
         lines += chain(*map(offer, layout.axes))
     offered = [axes for layout in layouts for axes in layout.axes]
     readings = [axes for axes in readings if axes not in offered]
-    if array.uneven_axes:
-        lines.insert(0, f"# The cells of {name} differ in size. If they are access points, this joins them:")
+    if array.uneven_axes and not paths:
+        advice = "If they are access points, this joins them:" if readings or offered else "Only points may."
+        lines.insert(0, f"# The cells of {name} differ in size. {advice}")
     elif len(readings) + len(layouts) != 1 and (readings or not layouts):
         lines.insert(0, f"# The shape {format_shape(array.shape)} does not say which axis is which.")
     lines += ["# Other customary orders:"] * bool(layouts and readings)
     lines += chain(*map(offer, readings))
     if not offered and not readings:
         lines.append(f"# Give one letter for each of its {len(array.shape)} axes:")
-        lines.append(f"#   {shlex.join([*start, '--axes', 'LETTERS', *end])}")
+        lines.append(f"#   {' '.join(map(quote, [*start, '--axes', 'LETTERS', *end]))}")
     if not array.is_complex and not layouts and "c" not in "".join(readings):
         lines.append(
             "# The values are real: name their parts with c, or add --parts interleaved, halves or real"
@@ -180,7 +203,8 @@ def _explain(array: StoredArray, axes: str) -> tuple[str, list[str]]:
     shape = array.shape
     if "t" in axes:
         band = tuple(DEFAULT_SUBCARRIERS if x == "t" else n for x, n in zip(axes, shape, strict=True))
-        reading, flags = _explain(replace(array, shape=band), axes.replace("t", "f"))
+        present = None if axes.index("t") in array.uneven_axes else array.present
+        reading, flags = _explain(replace(array, shape=band, present=present), axes.replace("t", "f"))
         return reading, [*flags, "--bandwidth", "100MHz", "--subcarriers", str(DEFAULT_SUBCARRIERS)]
     if "p" not in axes:
         return describe_reading(array, axes), []

@@ -1,9 +1,11 @@
 """What every format is reduced to: named arrays whose values are read only when they are sliced."""
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from math import prod
 
 import numpy as np
@@ -26,6 +28,7 @@ class StoredArray:
     # Cells that differ in length are filled up with zeros. This broadcasts to `shape`, and is false there.
     present: np.ndarray | None = None
     in_uneven_stack: bool = False  # it is one of such cells, which need not belong together
+    pieces: Mapping[str, "StoredArray"] | None = None  # what a pattern stacked, by name
     headings: tuple[str, ...] = ()  # in a table, the text that is about these values and may give their unit
     remarks: tuple[str, ...] = ()  # and the text that may be about anything
 
@@ -98,6 +101,14 @@ class Contents:
     def is_table(self) -> bool:
         return self.format in ("text", "Excel")
 
+    @cached_property
+    def by_numbers(self) -> Mapping[tuple[int, ...], list[str]]:
+        """The arrays' names, by the numbers in them."""
+        names = defaultdict(list)
+        for name in self.arrays:
+            names[name_numbers(name)].append(name)
+        return dict(names)
+
     def add(self, name: str, arrays: Arrays, otherwise: str) -> None:
         """A variable's arrays by the rest of their names, or what it holds instead."""
         self.arrays |= {name + rest: array for rest, array in arrays.items()}
@@ -106,6 +117,11 @@ class Contents:
 
     def describe_unseen(self) -> str:
         return "".join(f"; {name!r} holds {self.unreadable[name]}" for name in self.unseen[:3])
+
+
+def name_numbers(name: str) -> tuple[int, ...]:
+    """Among names that differ only in these, they give the natural order, with `h2` before `h10`."""
+    return tuple(int(digits[:100]) for digits in re.findall(r"\d+", name))
 
 
 def is_numeric(dtype: np.dtype) -> bool:
@@ -148,8 +164,8 @@ def collect(members: Mapping[str, Arrays], shape: Sequence[int]) -> Arrays:
             if rest.startswith(("{", "(", "[")) or first.in_stack:
                 continue
             each = [member[rest] for member in members.values() if rest in member]
-            if len(each) == len(members) and _can_stack(each):
-                stacks[rest] = _stack(each, [length for length in shape if length != 1])
+            if len(each) == len(members) and can_stack(each):
+                stacks[rest] = stack(each, [length for length in shape if length != 1])
     arrays = dict(stacks)
     for subscript, member in members.items():
         for rest, array in member.items():
@@ -160,7 +176,7 @@ def collect(members: Mapping[str, Arrays], shape: Sequence[int]) -> Arrays:
     return arrays
 
 
-def _can_stack(arrays: Sequence[StoredArray]) -> bool:
+def can_stack(arrays: Sequence[StoredArray]) -> bool:
     if all(map(arrays[0].has_shape_of, arrays)):
         return True
     kinds, shapes = {(x.is_complex, len(x.shape)) for x in arrays}, {x.shape for x in arrays}
@@ -170,7 +186,7 @@ def _can_stack(arrays: Sequence[StoredArray]) -> bool:
     return len(uneven) == 1 and max(uneven[0]) <= USUAL_ANTENNAS
 
 
-def _stack(members: Sequence[StoredArray], shape: Sequence[int]) -> StoredArray:
+def stack(members: Sequence[StoredArray], shape: Sequence[int]) -> StoredArray:
     positions = np.arange(len(members)).reshape(shape)
     dtype = np.result_type(*{member.dtype for member in members})
     largest = max(member.shape for member in members)

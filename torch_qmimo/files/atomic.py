@@ -30,6 +30,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except OSError as error:
+        # A full disk names no file, and the temporary one means nothing to the user.
+        if error.filename is None or Path(str(error.filename)) == temporary:
+            raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+        raise
     finally:
         temporary.unlink(missing_ok=True)
         UNFINISHED.discard(temporary)

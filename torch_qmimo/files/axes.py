@@ -30,9 +30,9 @@ def antennas_present(array: StoredArray, axes: str) -> np.ndarray:
 
 
 def fits_cells(array: StoredArray, axes: str) -> bool:
-    """Only access points may differ in size."""
+    """Only access points may differ in size, and links in their number of paths."""
     letters = "".join(axes[axis] for axis in array.uneven_axes)
-    return not letters or letters == "a" * (len(letters) - 1) + "n"
+    return not letters or letters[-1] == "t" or letters == "a" * (len(letters) - 1) + "n"
 
 
 class Sizes(NamedTuple):

@@ -15,7 +15,12 @@ from torch_qmimo.files.arrays import StoredArray, format_some
 from torch_qmimo.files.axes import settle_axes
 from torch_qmimo.files.choice import choose_key, listed_arrays
 from torch_qmimo.files.formats import blaming, read_contents
-from torch_qmimo.files.impulse import DEFAULT_SUBCARRIERS, find_paths, is_named_impulse_response, to_band
+from torch_qmimo.files.impulse import (
+    DEFAULT_SUBCARRIERS,
+    band_of_paths,
+    find_paths,
+    is_named_impulse_response,
+)
 from torch_qmimo.files.layouts import DEEPMIMO_SCALE, is_read_as_deepmimo, path_layout
 from torch_qmimo.files.limits import MAX_STREAMED_BYTES, check_sample_size, check_unpacked, working_entries
 from torch_qmimo.files.parts import join, split
@@ -79,7 +84,7 @@ class ChannelFile:
     def _settle_array(self) -> StoredArray:
         """The complex array that was meant. Sets `key` and `axes`."""
         contents, reading = self._contents, self._reading
-        names = choose_key(contents, reading.key, reading.has_axis("a"))
+        names = choose_key(contents, reading.key, reading.has_axis("a") or reading.has_axis("t"))
         self.key = ",".join(names)
         stored = [contents.arrays[name] for name in names]
         if stored[0].size == 0:
@@ -122,20 +127,15 @@ class ChannelFile:
 
     def _band(self, gains: StoredArray, bandwidth: float) -> StoredArray:
         axis, subcarriers = self.axes.index("t"), self._reading.subcarriers or DEFAULT_SUBCARRIERS
-        paths = find_paths(self._contents, self.key, gains, axis) if axis < len(gains.shape) else None
-        if paths is None:
-            raise ValueError(
-                f"t in --axes needs one array named delay or tau that fits {self.key!r} ({gains.describe()}) "
-                f"in one way, with the paths along axis {axis + 1}"
-            )
         check_sample_size(1, 1, subcarriers)
-        delays = self._contents.arrays[paths.delays]
-        check_unpacked(delays.size * 8, "the delays")
+        band = band_of_paths(self._contents, self.key, gains, axis, bandwidth, subcarriers)
+        paths = None if gains.pieces else find_paths(self._contents, self.key, gains, axis)
+        delays = f"the delays {paths.delays!r}" if paths else "the delays of each piece"
         self.notes.append(
-            f"{gains.shape[axis]:,} paths with the delays {paths.delays!r} became {subcarriers:,} "
-            f"subcarriers over {bandwidth / 1e6:g} MHz around the carrier"
+            f"{'up to ' * (axis in gains.uneven_axes)}{gains.shape[axis]:,} paths with {delays} became "
+            f"{subcarriers:,} subcarriers over {bandwidth / 1e6:g} MHz around the carrier"
         )
-        return to_band(gains, delays, paths, bandwidth, subcarriers)
+        return band
 
     def _group(self, stored: StoredSamples, users: int) -> GroupedSamples:
         grouped = GroupedSamples(stored, users, self._reading.groups, self._reading.seed)
@@ -153,10 +153,12 @@ class ChannelFile:
         return grouped
 
     def _question_real(self, array: StoredArray) -> None:
+        own = next(iter(array.pieces or [self.key]))
         for name in listed_arrays(self._contents):
-            if name != self.key and self.key in name.split(","):
+            if name != own and own in name.split(","):
+                such = f"both, as in {name}" if array.pieces else name
                 raise ValueError(
-                    f"{self.key!r} is one part of a complex array; give --key {name}, or --parts real"
+                    f"{own!r} is one part of a complex array; give --key {such}, or --parts real"
                 )
         if self._contents.is_table:
             raise ValueError(
@@ -326,7 +328,8 @@ def load_channels(
     An ambiguous file raises `ValueError`, naming the argument that settles it.
 
     Args:
-        key: The array, such as `"H"`, `"data.H{2}"`, or `"A,B"` for a real and an imaginary part.
+        key: The array, such as `"H"`, `"data.H{2}"`, or `"A,B"` for a real and an imaginary part. With
+            `*` or `?`, the arrays that match are stacked along a new first axis, with `h2` before `h10`.
         axes: A letter for each axis, as the tool that wrote the file shows them: k users, n antennas,
             a access points, m each user's antennas, b samples, f subcarriers, p positions, t paths, c real
             and imaginary part. Letters may repeat. With f or t, `h` is `[..., S, K, N]`, for

@@ -1,10 +1,11 @@
 """Finds the array that holds the channels, and never picks one of several."""
 
 import re
-import shlex
 
 from torch_qmimo.files.arrays import Arrays, Contents, StoredArray, format_some
 from torch_qmimo.files.parts import cartesian_pairs, join, name_words
+from torch_qmimo.files.pieces import is_pattern, likely_patterns, stack_matches
+from torch_qmimo.files.shell import quote
 
 _MOST_LINKS = 32
 _CHANNEL_WORDS = {"h", "g", "ch", "chan", "channel", "channels", "csi", "cfr"}
@@ -56,15 +57,18 @@ def other_quantity(name: str, array: StoredArray) -> str | None:
     return None if quantity == "positions" and len(array.shape) > 2 and 3 not in array.shape else quantity
 
 
-def choose_key(contents: Contents, key: str | None, has_points: bool) -> list[str]:
+def choose_key(contents: Contents, key: str | None, may_be_uneven: bool) -> list[str]:
     """The name of the array, or the names of its two parts."""
     if key is None:
-        key = _only_candidate(contents, has_points)
+        key = _only_candidate(contents, may_be_uneven)
     key = _follow_links(contents, key)
     if key in contents.arrays:
         return [key]
     names = [_follow_links(contents, name) for name in key.split(",")]
-    if len(names) == 2 and all(name in contents.arrays for name in names):
+    for pattern in filter(is_pattern, names):
+        contents.arrays[pattern] = stacked = stack_matches(contents, pattern)
+        contents.notes.append(f"stacked along a new first axis: {format_some(stacked.pieces or (), most=4)}")
+    if len(names) <= 2 and all(name in contents.arrays for name in names):
         return names
     if key in contents.unreadable:
         raise ValueError(f"{key!r} is not a numeric array: it holds {contents.unreadable[key]}")
@@ -101,20 +105,23 @@ def nothing_to_read(contents: Contents) -> str:
     return "it has no numbers to read" + (f": {format_some(others, most=3)}" if others else "")
 
 
-def _only_candidate(contents: Contents, has_points: bool) -> str:
+def _only_candidate(contents: Contents, may_be_uneven: bool) -> str:
     if is_result(contents):
         raise ValueError(
             "it is a result, whose `w` holds precoders and not channels; read it with load_result"
         )
-    arrays = {name: x for name, x in candidates(contents).items() if not (has_points and x.in_uneven_stack)}
+    arrays = {
+        name: x for name, x in candidates(contents).items() if not (may_be_uneven and x.in_uneven_stack)
+    }
     if not arrays:
         raise ValueError(nothing_to_read(contents))
     # What cannot be looked into may well be the channels.
     if len(arrays) > 1 or contents.unseen:
         choices = _describe(arrays) + contents.describe_unseen()
-        raise ValueError(f"it holds several arrays; name the channels with --key: {choices}")
+        stacks = "".join(f"; {quote(x)} stacks some" for x in list(likely_patterns(contents, arrays))[:1])
+        raise ValueError(f"it holds several arrays; name the channels with --key: {choices}{stacks}")
     return next(iter(arrays))
 
 
 def _describe(arrays: dict[str, StoredArray]) -> str:
-    return format_some(f"{shlex.quote(name)} ({array.describe()})" for name, array in arrays.items())
+    return format_some(f"{quote(name)} ({array.describe()})" for name, array in arrays.items())

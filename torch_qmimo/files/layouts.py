@@ -1,6 +1,7 @@
 """Recognises the shapes in which well-known tools save channels. A shape is a hint, and never proof."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,12 +17,14 @@ _MOST_USER_ANTENNAS = 4
 # With fewer, a second axis is more likely users than an array.
 _FEWEST_ANTENNAS = 16
 # Samples may have two axes, and so may users: the second is then for each one's antennas.
-_MERGED_ORDERS = ("kkn", "knk", "bbkn", "bkkn", "bknk", "bbnk", "bfkn", "bbbkn", "bbkkn", "bfkkn")
-_MATLAB_ORDERS = ("nkk", "knbb", "nkbb", "knkb", "kknb", "nkkb", "nak", "nakb", "knab")
+_MERGED_ORDERS = ("kkn", "knk", "bbkn", "bkkn", "bknk", "bbnk", "bfkn", "kknb", "bbbkn", "bbkkn", "bfkkn")
+_MATLAB_ORDERS = ("nkk", "knbb", "nkbb", "nkfb", "knfb", "knkb", "nkkb", "nak", "nakb", "knab")
 _POINT_ORDERS = ("kan", "akn", "bkan", "bakn")
 # A cell for each station and user, or for each station.
 _LINK_ORDERS = ("akkn", "kakn")
 _CELL_ORDERS = ("ank", "abkn", "aknb", "ankb", *_LINK_ORDERS)
+# A cell or a piece for each user.
+_USER_ORDERS = ("kn", "kkn", "knk", "kbn", "knb", "kfn", "knf", "kknb", "kknf", "kbkn", "kbfn", "knfb")
 
 
 class Layout(NamedTuple):
@@ -72,6 +75,24 @@ def with_user_antennas(shape: tuple[int, ...], axes: str) -> list[str]:
     return [joined, axes] if "p" in axes or extent(shape, joined, "k") > 1 else [axes, joined]
 
 
+def user_readings(array: StoredArray) -> list[str]:
+    """The customary orders for a stack whose first axis counts users, or positions if they are too many."""
+    shape, pair = (array.shape, "") if array.is_complex else (array.shape[:-1], "c")
+    orders = [x for x in _USER_ORDERS if len(x) == len(shape) and 1 < extent(shape, x, "n") <= USUAL_ANTENNAS]
+    orders = [x for x in orders if extent(shape[1:], x[1:], "k") <= _MOST_USER_ANTENNAS]
+    orders = [("k" if extent(shape, x, "k") <= extent(shape, x, "n") else "p") + x[1:] for x in orders]
+    orders = sorted(_distinct(orders, shape), key=lambda axes: axes[0] == "p")
+    return [axes + pair for axes in orders if not array.uneven_axes and (not pair or array.shape[-1] == 2)]
+
+
+def _distinct(orders: list[str], shape: Sequence[int]) -> list[str]:
+    """Orders that differ only on axes of length 1 are one reading."""
+    distinct: dict[tuple[str, ...], str] = {}
+    for axes in orders:
+        distinct.setdefault(tuple(x for x, length in zip(axes, shape, strict=True) if length > 1), axes)
+    return list(distinct.values())
+
+
 def plain_readings(array: StoredArray, matlab: bool) -> list[str]:
     """The customary orders that fit, apart from those of a known layout."""
     readings = usual_readings(array)
@@ -103,11 +124,7 @@ def plain_readings(array: StoredArray, matlab: bool) -> list[str]:
         and 1 < extent(shape, axes, "k") <= extent(shape, axes, "an") <= USUAL_ANTENNAS
         and ("a" not in axes or extent(shape, axes, "a") > 1)
     ]
-    # Orders that differ only on axes of length 1 are one reading.
-    distinct: dict[tuple[str, ...], str] = {}
-    for axes in orders:
-        distinct.setdefault(tuple(x for x, length in zip(axes, shape, strict=True) if length > 1), axes)
-    return [f"{axes[:pair]}c{axes[pair:]}" if pair >= 0 else axes for axes in distinct.values()]
+    return [f"{axes[:pair]}c{axes[pair:]}" if pair >= 0 else axes for axes in _distinct(orders, shape)]
 
 
 def path_layout(array: StoredArray, axis: int) -> Layout:
@@ -123,10 +140,11 @@ def path_layout(array: StoredArray, axis: int) -> Layout:
         axes = ("ka"[:cells] + link, "pa"[:cells] + link) if cells else (link.replace("b", "p"), link)
         meaning = ", ".join([*["rx", "tx"][:cells], "rx_ant", "tx_ant", "path", "snapshot"][: len(shape)])
         return Layout("QuaDRiGa's coeff", meaning, tuple(dict.fromkeys(axes)))
-    others = plain_readings(
-        replace(array, shape=shape[:axis] + shape[axis + 1 :], present=None), matlab=False
-    )
-    axes = tuple(f"{x[:axis]}t{x[axis:]}" for x in others if "f" not in x)
+    rest = replace(array, shape=shape[:axis] + shape[axis + 1 :], present=None)
+    others = (user_readings(rest) if cells == 1 else []) + plain_readings(rest, matlab=False)
+    if len(rest.shape) == 3 and _user_and_array(*rest.shape[1:]):  # as DeepMIMO has its paths
+        others.insert(len(others) if cells or rest.shape[1] > 1 else 0, "pkn")
+    axes = tuple(dict.fromkeys(f"{x[:axis]}t{x[axis:]}" for x in others if "f" not in x))
     return Layout("an impulse response", f"paths along axis {axis + 1}", axes)
 
 

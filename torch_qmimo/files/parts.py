@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_qmimo.files.arrays import Index, StoredArray, complex_dtype, format_shape
+from torch_qmimo.files.arrays import Index, StoredArray, complex_dtype, format_shape, name_numbers
 
 PARTS = ("real", "interleaved", "halves")
 PHASE_UNITS = ("rad", "deg")
@@ -40,6 +40,11 @@ def name_words(name: str) -> list[str]:
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("dB", " db "))
     name = re.sub(r"(?i)(?<![a-z])h(?=(r|i|re|im|real|imag)(?![a-z]))", "h ", name)
     return re.findall(r"[^\W\d_]+|\d+|°", name.lower())
+
+
+def name_form(name: str) -> tuple[str, ...]:
+    """What names that differ only in their numbers share: their words, with "0" for each number."""
+    return tuple("0" if word.isdecimal() else word for word in name_words(name))
 
 
 def unit_of(name: str) -> str | None:
@@ -89,6 +94,8 @@ def join(first: StoredArray, second: StoredArray, polar: str | None = None) -> S
         raise ValueError(
             f"two parts must be real and of one shape, not {first.describe()} and {second.describe()}"
         )
+    if len({tuple(map(name_numbers, part.pieces or ())) for part in (first, second)}) > 1:
+        raise ValueError("the pieces of the two parts are numbered differently")
 
     def read(index: Index) -> np.ndarray:
         return combine(first.read(index), second.read(index), polar)

@@ -83,9 +83,12 @@ def write_result(
     fields = {name: (first[name].shape[1:], first[name].dtype.name) for name in names}
     settings = {name: _plain(value) for name, value in settings.items() if value is not None}
     as_text = {name: json.dumps(value) for name, value in settings.items() if not _fits_any_format(value)}
-    layout = json.dumps({"fields": fields, "json": list(as_text)})
+    layout = {"fields": fields, "json": list(as_text)}
     settings = {"format_version": FORMAT_VERSION, "batch_shape": list(batch_shape), **settings, **as_text}
-    settings["layout"] = layout
+    if path.suffix.lower() == ".mat":
+        layout["integers"] = counts = [name for name, value in settings.items() if _is_count(value)]
+        settings |= {name: np.asarray(settings[name], float) for name in counts}
+    settings["layout"] = json.dumps(layout)
     if path.suffix.lower() == ".csv":
         tabled = _csv_columns(fields)
         columns = ["sample", *chain(*tabled.values()), *settings]
@@ -114,6 +117,12 @@ def _fits_any_format(value: Any) -> bool:
     if isinstance(value, list):
         return bool(value) and all(map(_is_number, value))
     return value != "" if isinstance(value, str) else _is_number(value)
+
+
+def _is_count(value: Any) -> bool:
+    """MATLAB rounds whatever an integer takes part in, so a .mat file has counts as doubles."""
+    values = np.asarray(value)
+    return values.dtype.kind in "iu" and np.abs(values).max(initial=0) <= 2**53
 
 
 def _is_number(value: Any) -> bool:
@@ -165,6 +174,7 @@ def _write_mat(
     for name, (waiting, shape, dtype) in spools.items():
         waiting.flush()
         variables[name] = np.asarray(np.memmap(waiting, dtype, "r", shape=prod(shape)).reshape(shape))
+    variables |= {name: values.astype(float) for name, values in variables.items() if _is_count(values)}
     with path.open("wb") as file:
         savemat(file, variables | settings, oned_as="column")
 
@@ -231,7 +241,7 @@ def _check_version(stored: Mapping[str, Any]) -> int:
         raise ValueError("it is not a result of `qmimo solve`")
     if version[0] > FORMAT_VERSION:
         raise ValueError(
-            f"its format version {version[0]} is newer than {FORMAT_VERSION}; upgrade torch-qmimo"
+            f"its format version {version[0]:g} is newer than {FORMAT_VERSION}; upgrade torch-qmimo"
         )
     return int(version[0])
 
@@ -243,6 +253,8 @@ def _restore(stored: dict[str, Any], batch_shape: tuple[int, ...]) -> dict[str, 
         if name in layout["fields"]:
             shape, dtype = layout["fields"][name]
             result[name] = value.reshape((*batch_shape, *shape)).astype(dtype, copy=False)
+        elif name in layout.get("integers", ()):
+            result[name] = _setting(value.astype(int))
         else:
             result[name] = json.loads(_setting(value)) if name in layout["json"] else _setting(value)
     return result

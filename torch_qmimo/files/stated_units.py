@@ -25,7 +25,7 @@ _SPELLINGS = {
     "": "db[a-z]?|[kmg]?hz|[kmg]?bytes?|[kmg](b|bit)|nats?|m[vj]|volts?|levels",
 }
 _NO_UNIT = re.compile(r"[\W\d]?|a\.?u\.?|lin(ear)?|rel(ative)?|ratio|none|total|(unit|dimension)less", re.I)
-_PLACE_OF_UNIT = re.compile(r"[(\[{](.*?)[)\]}]|\sin\s+(\S+?)[.:]?\s*$", re.I)
+_PLACE_OF_UNIT = re.compile(r"[(\[{](.*?)[)\]}]|(?:\sin\s|\bunits?\s*[:=])\s*(\S+?)[.:]?\s*$", re.I)
 _AMOUNT = re.compile(r"\b\d[\d.,]*[ -]?([^\W\d]|%)[^\s(\[]*")
 _MOST_WORDS = 6
 
@@ -38,8 +38,11 @@ def stated_unit(headings: Iterable[str], remarks: Iterable[str], known: Collecti
     """
     units = {unit for heading in headings for unit in _heading_units(heading, known)}
     # In "a 40 W site" the unit is that of the 40.
-    phrases = (_AMOUNT.sub(" ", remark) for remark in remarks)
-    units = units or {unit for phrase in phrases for unit in units_in(phrase) if unit in known}
+    phrases = [_AMOUNT.sub(" ", remark) for remark in remarks]
+    if units:  # A heading outweighs a passing word, but not a remark that states a unit as headings do.
+        others = (phrase for phrase in phrases if not units <= units_in(phrase))
+        phrases = [x for phrase in others for x in map("".join, _PLACE_OF_UNIT.findall(phrase)) if is_unit(x)]
+    units |= {unit for phrase in phrases for unit in units_in(phrase) if unit in known}
     if len(units) > 1:
         raise ValueError(f"it states several units, {' and '.join(sorted(units))}; use one")
     return next(iter(units), None)
@@ -60,6 +63,10 @@ def _heading_units(heading: str, known: Collection[str]) -> set[str]:
             f"{heading[:60]!r} states a unit that is unknown here; use {', '.join(known)}, or state none"
         )
     return units
+
+
+def is_unit(text: str) -> bool:
+    return len(units_in(text)) == 1 and not re.search(r"\s", text.strip())
 
 
 def units_in(text: str) -> set[str]:

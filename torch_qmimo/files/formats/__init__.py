@@ -21,7 +21,7 @@ _REFUSED = {
     b"<!doctype html": "it is a web page, not the data; download the raw file",
     b"<html": "it is a web page, not the data; download the raw file",
     b"octave-1-": "it is in Octave's binary format; save it with `save -v7` or `save -text`",
-    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
+    b"\x1f\x8b": "it is compressed with gzip, as by Octave's `save -zip`; unpack it, or use `save -v7`",
     b"\xd0\xcf\x11\xe0": "it is an old or password-protected spreadsheet; save it as plain .xlsx or CSV",
 }
 
@@ -75,8 +75,6 @@ def _recognise(path: Path) -> str:
     # Without its zero bytes, UTF-16 reads as ASCII.
     if _OCTAVE.search(head.replace(b"\0", b"")):
         return "octave"
-    if suffix == ".mat" and 0 in head[:4]:  # v4 has no signature
-        return "mat5"
     if head[0] == 0x80 and _OLD_TORCH in head[:32]:
         return "pt"
     if head[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05") or suffix in (".pkl", ".pickle"):
@@ -84,6 +82,10 @@ def _recognise(path: Path) -> str:
     for start, reason in _REFUSED.items():
         if head.lstrip().lower().startswith(start):
             raise ValueError(reason)
+    if suffix == ".mat" and 0 in head[:4]:  # v4 has no signature
+        return "mat5"
+    if suffix == ".mat" and re.fullmatch(rb"[-+.,\deENaAInf\s]+", head):  # as `save -ascii` writes it
+        return "text"
     if suffix in _BINARY_SUFFIXES:
         raise ValueError(f"it is damaged or truncated: it does not begin as a {suffix} file does")
     return "text"

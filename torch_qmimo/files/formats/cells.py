@@ -16,6 +16,10 @@ _COMPLEX = re.compile(
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "\x1a": ""})
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _LONGEST_NUMBER = 120
+# A point or a comma groups thousands for certain only where the other one marks the decimals.
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:(?:([ '’])\d{3})+(?:[.,]\d+)?|(?:(\.)\d{3})+,\d+|(?:(,)\d{3})+\.\d+)", re.A
+)
 
 
 def parse_number(cell: str) -> float | complex | None:
@@ -36,6 +40,16 @@ def parse_number(cell: str) -> float | complex | None:
         return None
     imaginary = _real(match["before"] or match["after"] or "1") * (-1) ** match["signs"].count("-")
     return complex(_real(match["real"] or "0"), imaginary)
+
+
+def ungrouped(cell: str) -> str:
+    """A number without its thousands separators. Any other cell stays as it is.
+
+    >>> [ungrouped(cell) for cell in ("1 400,5", "1.400,5", "1'400", "1,400")]
+    ['1400,5', '1400,5', '1400', '1,400']
+    """
+    match = _GROUPED.fullmatch(cell)
+    return cell.replace(match[1] or match[2] or match[3], "") if match else cell
 
 
 def may_be_one_number(first: str, second: str) -> bool:

@@ -9,16 +9,21 @@ import numpy as np
 
 from torch_qmimo.files.formats.cells import parse_number
 from torch_qmimo.files.formats.rows import Row
-from torch_qmimo.files.parts import unit_of
+from torch_qmimo.files.parts import name_form, unit_of
+from torch_qmimo.files.stated_units import units_in
 
 _STARTS_AS_NUMBER = re.compile(r"[(\[{=$ +-]*(\d*[.,]\d|\d+ *[+-].*[ij])")
 _MANY_DECIMALS = re.compile(r"[.,]\d{3}|\d{8}[eEij+-]")
-_MISSING = re.compile(r"n/?a|null|none|tbd|\?+|#n/a|#[\w/]+[!?]", re.I)
+_MISSING = re.compile(r"n[/.]?a\.?|null|none|tbd|\?+|#\D\S*|err(or)?(:\d+)?", re.I)
+# A name, a date or a time, or a number that is followed by words or joined to others, as in 1-2.
+_LABEL = re.compile(r"(?!=)\W*[^\W\d].*|#\d+|\d+([-/.]\d+[-/.]|:)\d.*|\d+([-_]\d+)+|\d+[ _-]?[^\W\d].*")
 _DATE = re.compile(r"\b\d\d?[.:]\d\d?[.:]\d")
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|rad\w*|deg\w*|°|db|lin\w*|m?v|-", re.I)
 _WORDY_NUMBER = re.compile(r"(about |approx\.? |ca?\.? |[~<>≥≤≈]=? ?)\d.*|[^\W\d]+ \d+[.,]\d+", re.I)
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?([^\W\d]|%)\S*")
-_SUMMARY_LABEL = re.compile(r"(grand |sub)?total|sum|mean|average", re.I)
+SUMMARY = re.compile(
+    r"(?<![^\W_])((grand |sub)?totals?|sum|summe|gesamt|somme|mean|average|avg|Σ)(?![^\W_])", re.I
+)
 
 
 class Column(NamedTuple):
@@ -40,8 +45,8 @@ class Column(NamedTuple):
         return _counts(self.cells)
 
 
-def find_columns(rows: list[Row]) -> tuple[list[Column], list[Row], list[str]]:
-    """The columns that are not empty, the rows above them, and warnings."""
+def find_columns(rows: list[Row]) -> tuple[list[Column], list[Row], list[Row], list[str]]:
+    """The columns that are not empty, the rows around them, and warnings."""
     parsed = [(row, [parse_number(cell) for cell in row.cells]) for row in rows if not row.is_comment]
     plain = [row for row, _ in parsed]
     numeric = [tuple(i for i, value in enumerate(values) if value is not None) for _, values in parsed]
@@ -65,6 +70,7 @@ def find_columns(rows: list[Row]) -> tuple[list[Column], list[Row], list[str]]:
         _check_lone_value(plain[:first], plain[first])
     for row, values in body:
         _check_complete(row, values, pattern)
+    _check_bare_values([row for row, _ in body])
 
     width = max(len(row.cells) for row, _ in body)
     above = [row for row in rows if row.line < body[0][0].line]
@@ -74,15 +80,22 @@ def find_columns(rows: list[Row]) -> tuple[list[Column], list[Row], list[str]]:
         cells = [row.cells[i] if i < len(row.cells) else "" for row, _ in body]
         if i in pattern:
             columns.append(Column(i + 1, names[i], cells, np.array([values[i] for _, values in body])))
+        elif _is_headed_as_values(names, i, pattern):
+            _check_complete(*next(x for x in body if i >= len(x[1]) or x[1][i] is None), (i,))
         elif "" in cells and names[i] and i < len(body[0][0].cells) and _is_for_numbers(cells, lone):
             _check_complete(*body[cells.index("")], (i,))
         elif any(cells):
             _check_labels(
-                [row for row, _ in body], cells, between_values=pattern[0] < i < pattern[-1] and not names[i]
+                [row for row, _ in body],
+                cells,
+                i + 1,
+                between_values=pattern[0] < i < pattern[-1] and not names[i],
             )
             columns.append(Column(i + 1, names[i], cells, None))
     _check_decimal_marks([cell for column in columns if column.values is not None for cell in column.cells])
-    return columns, above, _block_warnings([row.line for row, _ in body])
+    lines = [row.line for row, _ in body]
+    below = [row for row in rows if row.line > lines[-1] or (row.is_comment and row.line > lines[0])]
+    return columns, above, below, _block_warnings(lines)
 
 
 def unit_advice(rows: list[Row]) -> str:
@@ -137,6 +150,10 @@ def _lacks_values(rows: list[Row], at: int, body: list[Row], pattern: tuple[int,
     headed = not below and any(
         len(x.cells) > pattern[-1] and all(x.cells[i] for i in pattern) for x in rows[:at]
     )
+    # Beneath a header, a number in the place of one makes a row, unless that row sums the others up.
+    has_number = len(values) == len(pattern) and any(parse_number(cell) is not None for cell in values)
+    if has_number and (headed or below) and not any(map(SUMMARY.match, row.cells)):
+        return True
     # One value stands for all users, so beside a single row nothing doubtful is let through.
     if len(body) == 1 and len(pattern) <= 2 and len(body[0].cells) > 1:
         is_units = not blank and all(_UNIT.fullmatch(cell) for cell in values if cell)
@@ -161,7 +178,29 @@ def _check_lone_value(above: list[Row], row: Row) -> None:
 def _is_spoiled_value(cell: str) -> bool:
     if _DATE.search(cell):
         return False
+    if re.match(r"[=$€<>~+-]*\d", cell) and not _is_label(cell) and parse_number(cell) is None:
+        return True
     return bool(_STARTS_AS_NUMBER.match(cell) or _MISSING.fullmatch(cell) or _MANY_DECIMALS.search(cell))
+
+
+def _is_label(cell: str) -> bool:
+    """Only what is plainly a label is one. Anything else may be a value that we cannot read."""
+    is_amount = _WITH_UNIT.fullmatch(cell) and units_in(cell)
+    return bool(_LABEL.fullmatch(cell)) and not is_amount
+
+
+def _is_headed_as_values(names: list[str | None], at: int, pattern: tuple[int, ...]) -> bool:
+    """`h2` beside `h1` is a column of values, whatever became of them."""
+    form = name_form(names[at] or "")
+    return "0" in form and any(form == name_form(names[i] or "") for i in pattern)
+
+
+def _check_bare_values(body: list[Row]) -> None:
+    """Among bare numbers, `17 dBm` has a unit that the others lack, and `2 rows` is no value at all."""
+    if any(len(row.cells) == 1 for row in body):
+        for row in body:
+            if any(row.cells[1:]) and not row.cells[1].startswith(("#", "%")):
+                raise ValueError(f"line {row.line}: {' '.join(row.cells)[:40]!r} is not a number")
 
 
 def _check_complete(row: Row, values: list[float | complex | None], pattern: tuple[int, ...]) -> None:
@@ -172,17 +211,19 @@ def _check_complete(row: Row, values: list[float | complex | None], pattern: tup
             raise ValueError(f"line {row.line}, column {i + 1}: {row.cells[i][:40]!r} is not a number")
 
 
-def _check_labels(rows: list[Row], cells: list[str], between_values: bool) -> None:
+def _check_labels(rows: list[Row], cells: list[str], position: int, between_values: bool) -> None:
+    labels = {x for x in set(cells) if _is_label(x) and not _is_spoiled_value(x) and parse_number(x) is None}
+    sums = {x for x in labels if SUMMARY.match(x)}
     for row, cell in zip(rows, cells, strict=True):
-        if _SUMMARY_LABEL.fullmatch(cell.rstrip(":")):
+        # With no other row to sum up, "mean rate" only names the values.
+        if cell in sums and len(sums) < len(set(cells)):
             raise ValueError(f"line {row.line} is a {cell!r} row and not a channel; remove it")
-        if cell and (
-            between_values
-            or parse_number(cell) is not None
-            or (_is_spoiled_value(cell) and not _MISSING.fullmatch(cell))
-        ):
+        # A note may be missing, but a column with no label at all is what is left of values.
+        is_blank = labels and re.fullmatch(rf"\W*|(?!#)({_MISSING.pattern})", cell, re.I)
+        if cell and (between_values or not (cell in labels or is_blank)):
             raise ValueError(
-                f"line {row.line}: {cell[:40]!r} is in a column that is neither all numbers nor all labels"
+                f"line {row.line}, column {position}: {cell[:40]!r} is in a column that is neither all "
+                f"numbers nor all labels{unit_advice([row])}"
             )
 
 

@@ -1,4 +1,4 @@
-"""HDF5, and MATLAB v7.3, which is HDF5 with reversed axes. Both are read slice by slice."""
+"""HDF5, and MATLAB v7.3 and Octave's `save -hdf5`, which reverse its axes. All are read slice by slice."""
 
 import posixpath
 from itertools import count
@@ -8,8 +8,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torch_qmimo.files.arrays import Arrays, Contents, Index, StoredArray, complex_dtype, fields, is_numeric
+from torch_qmimo.files.arrays import (
+    Arrays,
+    Contents,
+    Index,
+    StoredArray,
+    complex_dtype,
+    fields,
+    is_numeric,
+    name_numbers,
+)
 from torch_qmimo.files.formats.matlab import elements
+from torch_qmimo.files.formats.octave import FULL_ARRAY, spelled_out
 from torch_qmimo.files.limits import check_array_count
 from torch_qmimo.files.parts import cartesian_pairs, combine
 
@@ -22,8 +32,10 @@ def read(path: Path) -> Contents:
         matlab = raw.read(6) == b"MATLAB"
     contents = Contents("MATLAB v7.3" if matlab else "HDF5")
     file = contents.resources.enter_context(h5py.File(path, "r"))
-    if matlab:
-        walker = _MatlabWalker(file)
+    if any("OCTAVE_NEW_FORMAT" in node.attrs for node in _children(file).values()):
+        contents.format = "Octave HDF5"
+    if contents.is_matlab:
+        walker = _MatlabWalker(file) if matlab else _OctaveWalker(file)
         for name, node in _children(file).items():
             contents.add(name, walker.walk(node), _NO_NUMBERS)
         return contents
@@ -54,7 +66,8 @@ def _dataset(dataset: Any, reverse: bool = False) -> Arrays:
     # HDF5 fills in zeros for a missing source file, which would pass for a channel.
     if dataset.shape is None or dataset.is_virtual or dataset.external:
         return {}
-    dtype, names = dataset.dtype, dataset.dtype.names or ()
+    # An array type, such as two doubles, adds its own axes to those of the dataset.
+    shape, dtype, names = dataset.shape + dataset.dtype.shape, dataset.dtype.base, dataset.dtype.names or ()
     pairs = cartesian_pairs(names) if len(names) == 2 else []
     if pairs and all(is_numeric(dtype[name]) for name in names):
         dtype = complex_dtype(dtype[0])
@@ -62,12 +75,14 @@ def _dataset(dataset: Any, reverse: bool = False) -> Arrays:
         return {}
 
     def read(index: Index) -> np.ndarray:
-        values = np.asarray(dataset[index[::-1] if reverse else index])
+        index = index[::-1] if reverse else index
+        inside: Any = (..., *index[dataset.ndim :])
+        values = np.asarray(dataset[index[: dataset.ndim]])[inside]
         if pairs:
             values = combine(values[names[pairs[0].first]], values[names[pairs[0].second]])
         return values.T if reverse else values
 
-    return {"": StoredArray(dataset.shape[::-1] if reverse else dataset.shape, dtype, read)}
+    return {"": StoredArray(shape[::-1] if reverse else shape, dtype, read)}
 
 
 class _MatlabWalker:
@@ -101,6 +116,35 @@ class _MatlabWalker:
         return elements(
             shape, "()", lambda at: fields({n: self.walk(self.file[t[at]]) for n, t in tables.items()})
         )
+
+
+class _OctaveWalker(_MatlabWalker):
+    """Each variable, field and cell is a group with a `type` and a `value`."""
+
+    def walk(self, node: Any) -> Arrays:
+        check_array_count(next(self.steps))
+        if not isinstance(node, h5py.Group) or "OCTAVE_EMPTY_MATRIX" in node.attrs:
+            return {}
+        kind, value = _children(node)["type"][()].decode(), _children(node)["value"]
+        if kind == "cell":
+            cells = _octave_cells(value)
+            return elements(cells.shape, "{}", lambda at: self.walk(cells[at]))
+        if kind == "scalar struct":
+            return fields({name: self.walk(field) for name, field in _children(value).items()})
+        if kind == "struct" and not any("OCTAVE_EMPTY_MATRIX" in x.attrs for x in _children(value).values()):
+            tables = {name: _octave_cells(_children(x)["value"]) for name, x in _children(value).items()}
+            shape = next((table.shape for table in tables.values()), (0,))
+            return elements(shape, "()", lambda at: fields({n: self.walk(t[at]) for n, t in tables.items()}))
+        if kind in ("range", "double_range"):
+            return spelled_out(*value[()].tolist())
+        return _dataset(value, reverse=True) if FULL_ARRAY.fullmatch(kind) else {}
+
+
+def _octave_cells(group: Any) -> np.ndarray:
+    """They are called `_0`, `_1`, ..., column by column."""
+    nodes = _children(group)
+    shape = nodes.pop("dims")[()]
+    return np.fromiter((nodes[name] for name in sorted(nodes, key=name_numbers)), object).reshape(shape).T
 
 
 def _is_reference_table(node: Any) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torch_qmimo.files.arrays import Arrays, StoredArray, collect
+from torch_qmimo.files.arrays import Arrays, collect
 from torch_qmimo.files.limits import check_array_count
 
 
@@ -15,22 +15,4 @@ def elements(shape: Sequence[int], brackets: str, walk: Callable[[tuple[int, ...
     if brackets == "()" and numbers.size == 1:
         return walk((0,) * len(shape))
     members = {f"{brackets[0]}{number}{brackets[1]}": walk(at) for at, number in np.ndenumerate(numbers)}
-    _pad_paths(list(members.values()))
     return collect(members, shape)
-
-
-def _pad_paths(members: list[Arrays]) -> None:
-    """QuaDRiGa's users differ in their number of paths. Filled up with paths of no gain, they stack."""
-    if not members or not all(
-        ".delay" in x and ".coeff" in x and len(x[".coeff"].shape) > 2 for x in members
-    ):
-        return
-    most = max(member[".coeff"].shape[2] for member in members)
-    for member in members:
-        if missing := most - member[".coeff"].shape[2]:
-            for field in (".coeff", ".delay"):
-                shape = member[field].shape
-                # Delays are [path, snapshot], or like the gains.
-                axis = 2 if len(shape) > 2 else int(shape[0] == 1)
-                widths = [(0, missing * (i == axis)) for i in range(len(shape))]
-                member[field] = StoredArray.of(np.pad(member[field].read_all(), widths))

@@ -16,7 +16,7 @@ from torch_qmimo.files.limits import check_unpacked
 Record = tuple[str, str, str]
 
 _START = re.compile(r"^[#%] name: (.*?) *\n[#%] type: (?:global )?(.*?) *$", re.M)
-_FULL_ARRAY = re.compile(r"(float |u?int\d+ )?(complex )?(scalar|matrix)")
+FULL_ARRAY = re.compile(r"(float |u?int\d+ )?(complex )?(scalar|matrix)")
 
 
 def read(path: Path) -> Contents:
@@ -46,11 +46,8 @@ def _walk(record: Record, rest: Iterator[Record]) -> Arrays:
         arrays = fields({member[0]: _walk(member, rest) for member in members})
         return arrays if kind == "scalar struct" else {}
     if kind in ("range", "double_range"):
-        first, last, step = map(float, words[:3])
-        count = floor((last - first) / step + 1e-9) + 1 if step else 0
-        check_unpacked(count * 8, name)
-        return {"": StoredArray.of(first + step * np.arange(count)[None])}
-    if not _FULL_ARRAY.fullmatch(kind):
+        return spelled_out(*map(float, words[:3]))
+    if not FULL_ARRAY.fullmatch(kind):
         return {}
     if len(words) != prod(shape) or ("complex" in kind and not all(word.endswith(")") for word in words)):
         raise ValueError(f"it is damaged or truncated: {name} does not have its {prod(shape):,} values")
@@ -59,6 +56,12 @@ def _walk(record: Record, rest: Iterator[Record]) -> Arrays:
     values = values.view(np.result_type(values, 1j)) if "complex" in kind else values
     # A matrix is written row by row, and anything with `ndims` column by column.
     return {"": StoredArray.of(values.reshape(shape, order="F" if rank else "C"))}
+
+
+def spelled_out(first: float, last: float, step: float) -> Arrays:
+    count = floor((last - first) / step + 1e-9) + 1 if step else 0
+    check_unpacked(count * 8, "a range")
+    return {"": StoredArray.of(first + step * np.arange(count)[None])}
 
 
 def _take(rest: Iterator[Record], count: int) -> Iterator[Record]:

@@ -5,12 +5,13 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from torch_qmimo.files.formats.cells import may_be_one_number, parse_number
+from torch_qmimo.files.formats.cells import may_be_one_number, parse_number, ungrouped
 from torch_qmimo.files.stated_units import units_in
 
 # From the mark that is least likely to be inside a number or a label to the most likely.
 _DELIMITERS = "\t;|, "
 _SAMPLED_CHARACTERS = 2000
+_PLAIN_NUMBERS = "use no thousands separator, or put semicolons between the cells"
 _WORD_OR_TIME = re.compile(r"[^\W\d]|#|\d+:\d|\d+[-/]\d+[-/]\d")
 
 
@@ -36,11 +37,15 @@ def split_rows(text: str, one_column: bool = False) -> list[Row]:
             del cells[0]
         if delimiter == " " and not comment:
             _check_spacing(number, cells)
+        if not comment and any(parse_number(cell) is not None for cell in cells):
+            _check_uncut(number, line, delimiter)
         # That is how an empty cell is written in a table of one column.
         if any(cells) or line == '""':
             rows.append(Row(number, cells, comment))
     if one_column and delimiter == "," and '"' not in text:
         _check_surplus_commas(rows)
+    if one_column and delimiter in ", " and '"' not in text:
+        _check_thousands(rows, delimiter)
     return rows
 
 
@@ -121,7 +126,7 @@ def _comma_or_space(lines: list[str], table: list[str]) -> str:
 
 def is_comment(line: str) -> bool:
     # "#N/A" and "#DIV/0!" are a spreadsheet's errors, and "#12" is a label.
-    return bool(re.match(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|\d))", line))
+    return bool(re.match(r"\s*(%|#(?!N/?[A-Z]\b|[^\sa-z,;]+[!?]|#{2,}[,;\t]\S|\d))", line))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -131,7 +136,12 @@ def _split(line: str, delimiter: str) -> list[str]:
     cells = line.split(delimiter)
     if '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    # Unless something else bounds the cell, the spaces and commas in it may be the delimiters.
+    bounded = delimiter not in ", " and sum(map(bool, cells)) > 1
+    if bounded or '"' in line:
+        return [ungrouped(cell) if bounded or f'"{cell}"' in line else cell for cell in cells]
+    return cells
 
 
 def _numbers(line: str, delimiter: str) -> list[str]:
@@ -157,6 +167,28 @@ def _is_name(label: str) -> bool:
     others = [word for word in words if not word.isdigit()]
     has_text = any(_WORD_OR_TIME.match(word) for word in others)
     return has_text and all(parse_number(word) is None for word in others)
+
+
+def _check_uncut(number: int, line: str, delimiter: str) -> None:
+    """`North;1 400` is no label, but a label and the start of a value."""
+    marks = "".join(mark for mark in _DELIMITERS[: _DELIMITERS.index(delimiter)] if mark in line)
+    for cell in _labels(line, delimiter) if marks else ():
+        if re.search(rf"[{marks}] *[+-]?\d[\d .']*$", cell) and f'"{cell}"' not in line:
+            raise ValueError(
+                f"line {number}: {cell[:40]!r} is neither a label nor a number; {_PLAIN_NUMBERS}"
+            )
+
+
+def _check_thousands(rows: list[Row], delimiter: str) -> None:
+    """Below a header that has a name too few, `1 400` is not an index and a value."""
+    for header, row in pairwise(rows):
+        named = not header.is_comment and all(parse_number(cell) is None for cell in header.cells)
+        if named and len(row.cells) > len(header.cells):
+            for joined in map(delimiter.join, pairwise(row.cells)):
+                if any(ungrouped(x) != x for x in (joined, *joined.split()[-1:])):
+                    raise ValueError(
+                        f"line {row.line}: {joined!r} may be one number or two; {_PLAIN_NUMBERS}"
+                    )
 
 
 def _check_spacing(line: int, cells: list[str]) -> None:

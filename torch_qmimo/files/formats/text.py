@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_qmimo.files.arrays import Contents, StoredArray, format_some
+from torch_qmimo.files.arrays import Contents, StoredArray, format_some, name_numbers
 from torch_qmimo.files.formats.cells import parse_number, read_respelled
-from torch_qmimo.files.formats.grid import Column, find_columns, unit_advice
+from torch_qmimo.files.formats.grid import SUMMARY, Column, find_columns, unit_advice
 from torch_qmimo.files.formats.rows import Row, split_rows
-from torch_qmimo.files.parts import cartesian_pairs, combine, name_words, polar_pairs, unit_of
+from torch_qmimo.files.parts import cartesian_pairs, combine, name_form, name_words, polar_pairs, unit_of
+from torch_qmimo.files.stated_units import is_unit, units_in
 
 _ID_WORDS = {"id", "idx", "index", "label", "name", "no", "nr", "num", "number", "row", "unnamed"}
 _AXIS_OF_WORD = {
@@ -29,6 +30,7 @@ _AXIS_OF_WORD = {
 }
 # For headings like `ue_ant` and `rx_ant`.
 _WHOSE_ANTENNA: dict[str | None, str] = {"k": "m", "a": "n", "?": "?"}
+_ABOUT_VALUES = re.compile(r"\W*((all|the|note:) )*(values?|units?|figures|numbers)\b", re.I)
 
 
 def read(path: Path, polar: str | None, setting: str | None) -> Contents:
@@ -40,7 +42,7 @@ def read(path: Path, polar: str | None, setting: str | None) -> Contents:
 
 def read_table(rows: list[Row], polar: str | None, setting: str | None, ending: str = "") -> Contents:
     """The one array is called "table". `ending` is the end of the text, where it may have been cut."""
-    columns, above, warnings = find_columns(rows)
+    columns, above, below, warnings = find_columns(rows)
     _check_ending(ending, columns[-1])
     contents = Contents("text", warnings=warnings)
     is_label = [_is_label(column, columns, setting) for column in columns]
@@ -52,13 +54,16 @@ def read_table(rows: list[Row], polar: str | None, setting: str | None, ending: 
         contents.notes.append(f"taken as labels: {format_some(labels)}")
     if labels and labels[0].name is None and labels[0].counts and _omits_zero_parts(values):
         contents.warnings.append(f"{labels[0]} is taken as an index; if it is channels, write them as 1+0i")
+    _check_no_extra_column(values)
     table, axes = _arrange(_table(values, polar, contents), labels, contents)
-    headings, remarks = _captions(values, labels, above)
+    headings, remarks = _captions(values, labels, above, below) if setting else ((), ())
     contents.arrays["table"] = replace(StoredArray.of(table), axes=axes, headings=headings, remarks=remarks)
     return contents
 
 
-def _captions(values: list[Column], labels: list[Column], above: list[Row]) -> tuple[tuple[str, ...], ...]:
+def _captions(
+    values: list[Column], labels: list[Column], above: list[Row], below: list[Row]
+) -> tuple[tuple[str, ...], ...]:
     """The `headings` and `remarks` of a row or column of values."""
     first, lines = values[0], [" ".join(row.cells) for row in above]
     headings = [cell for x in labels if name_words(x.name or "") in (["unit"], ["units"]) for cell in x.cells]
@@ -72,7 +77,31 @@ def _captions(values: list[Column], labels: list[Column], above: list[Row]) -> t
     after = [x.cells for x in labels if x.position > first.position and not x.name]
     # A word that follows every value tells no rows apart, so it is about the values.
     headings += [cells[0] for cells in after[:1] if len(set(cells)) == 1 and " " not in cells[0]]
+    lines += [" ".join(row.cells) for row in below]
+    headings += [line for line in lines if _ABOUT_VALUES.match(line)]
+    for names in ([x.name or "" for x in values], *(x.cells for x in labels)):
+        headings += _own_units(names)
     return tuple(dict.fromkeys(headings)), tuple(dict.fromkeys(chain(lines, *after)))
+
+
+def _own_units(names: list[str]) -> list[str]:
+    """A unit in the name of one value, as in `North (mW)`, says nothing of the others, so all need one."""
+    stating = [x for x in names if any(map(is_unit, re.findall(r"[(\[](\D+)[)\]]$", x)))]
+    if stating and (silent := sorted({*names} - {*stating})):
+        raise ValueError(f"{stating[0][:40]!r} states a unit and {silent[0][:40]!r} none; state it for all")
+    return stating
+
+
+def _check_no_extra_column(values: list[Column]) -> None:
+    """A column that is headed unlike the others, or as their sum, is not one more antenna or user."""
+    numbered = [bool(name_numbers(x.name or "")) for x in values]
+    sums = [bool(SUMMARY.search(x.name or "")) for x in values]
+    for column, has_number, is_sum in zip(values, numbered, sums, strict=True):
+        is_odd = (
+            column.name and not has_number and sum(numbered) == len(values) - 1 > 1 and len(column.cells) > 1
+        )
+        if is_odd or (is_sum and not all(sums)):
+            raise ValueError(f"{column} is headed unlike the other values; remove it, or name it like them")
 
 
 def _check_ending(text: str, column: Column) -> None:
@@ -96,19 +125,64 @@ def _is_label(column: Column, columns: list[Column], setting: str | None) -> boo
         return True
     if column.is_complex or not np.array_equal(column.values, column.values.round()):
         return False
+    if _axis_of(column) and len(columns) > 1 and np.isinf(column.values).any():
+        raise ValueError(
+            f"{column} is an index, and holds {column.cells[np.isinf(column.values).argmax()]!r}"
+        )
     if _axis_of(column) == "a":
         return setting != "access_points" and len(columns) > 1
     words = name_words(column.name or "")
     if _axis_of(column) or _ID_WORDS.intersection(words) or column.name in ("", "#"):
         return True
+    numeric = [x for x in columns if x.values is not None]
+    if setting and len(numeric) == 2 and column is numeric[0] and _numbers_rows(column.values):
+        # A setting has one column, so the other only numbers the rows, unless the headings say otherwise.
+        own, other = (_names_setting(x, setting) for x in numeric)
+        if not own and _axis_of(numeric[1]) in (None, "a"):
+            return len(column.cells) > 1 or other
     if column is not columns[0] or len(column.cells) < 2 or not column.counts:
         return False
     # With no name to go by, a leading count is an index only beside values of another kind.
     return any(not cell.lstrip("+-").isdigit() for c in columns if c.values is not None for cell in c.cells)
 
 
+def _numbers_rows(numbers: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..., in any order."""
+    return any(np.array_equal(np.sort(numbers), np.arange(len(numbers)) + start) for start in (0, 1))
+
+
+def _names_setting(column: Column, setting: str) -> bool:
+    words = {*name_words(setting), "limit", "pmax", "weight"} - {"user", "antenna", "access", "point"}
+    return bool(units_in(column.name or "") or words.intersection(name_words(column.name or "")))
+
+
+def _serials(names: list[str]) -> np.ndarray | None:
+    """The ranks of names like `AP3` and `AP10`, which differ only in their numbers."""
+    distinct = set(names)
+    forms = {name_form(name) for name in distinct}
+    if len(forms) > 1 or "0" not in forms.pop():
+        return None
+    ranks = {numbers: rank for rank, numbers in enumerate(sorted(set(map(name_numbers, distinct))))}
+    return np.array([ranks[name_numbers(name)] for name in names])
+
+
+def _in_order_of(names: list[str]) -> list[int] | None:
+    """The order that names give which count something, as `3, 1, 2` and `AP20, AP10` do."""
+    ranks = _serials(names)
+    if ranks is None or ranks.max() + 1 < len(names):
+        return None
+    varying = [x for x in zip(*map(name_numbers, names), strict=True) if len(set(x)) > 1]
+    counts = len(varying) == 1 and _numbers_rows(np.array(varying[0]))
+    names_axis = any(
+        word in _AXIS_OF_WORD for word in name_words(names[0].lower().replace("access point", "ap"))
+    )
+    return ranks.argsort().tolist() if counts or names_axis else None
+
+
 def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.ndarray:
     """The values, one row to a line; complex if the cells or the header make them so."""
+    if order := _in_order_of([column.name or "" for column in columns]):
+        columns = [columns[i] for i in order]
     table = np.stack([column.values for column in columns if column.values is not None], axis=1)
     if np.iscomplexobj(table):
         _question_real_columns(columns, table, contents)
@@ -181,7 +255,13 @@ def _arrange(table: np.ndarray, labels: list[Column], contents: Contents) -> tup
     indices.sort(key=lambda column: "bkman?".index((_axis_of(column) or "?").replace("f", "b")))
     letters = "".join(_axis_of(column) or "" for column in indices)
     if not indices:
-        return table, None
+        orders = {tuple(order): column for column in labels if (order := _in_order_of(column.cells))}
+        if len(orders) > 1:
+            raise ValueError(f"{format_some(orders.values())} number the rows differently; remove one")
+        return table[list(*orders)] if orders else table, None
+    for column in indices:
+        if "" in column.cells:
+            raise ValueError(f"{column} is an index, and its cell {column.cells.index('') + 1} is empty")
     positions = [_positions(column) for column in indices]
     shape = [int(along.max()) + 1 for along in positions]
     if prod(shape) != len(table) or len(set(zip(*positions, strict=True))) != len(table):
@@ -209,8 +289,10 @@ def _tells_rows_apart(points: Column, indices: list[Column]) -> bool:
 
 
 def _positions(column: Column) -> np.ndarray:
-    """Numbers are put in order; names keep the order in which they first appear."""
+    """Numbers and numbered names are put in order; other names keep that in which they first appear."""
     if column.values is not None:
         return np.unique(column.values, return_inverse=True)[1]
+    if (ranks := _serials(column.cells)) is not None:
+        return ranks
     order = {name: position for position, name in enumerate(dict.fromkeys(column.cells))}
     return np.array([order[name] for name in column.cells])
