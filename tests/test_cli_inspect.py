@@ -1,11 +1,11 @@
 import shlex
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.io import savemat
 
 from torch_qmimo.cli.main import main
-from torch_qmimo.files.shell import quote
 
 
 @pytest.fixture
@@ -180,11 +180,7 @@ def test_customary_files_get_their_command(inspect, variables, key, axes):
     assert main([*commands[offered.index(axes) if axes else 0], "--method", "mrt"]) == 0
 
 
-def test_words_are_quoted_as_every_shell_takes_them(inspect, monkeypatch):
-    np.save("my h.npy", channels(2, 8))
-    assert 'solve "my h.npy" --axes' in inspect("my h.npy")[0]
-    for word in ("$HOME", "a\\", 'say "x"', "it's", "a\\b c", "`x`!"):
-        assert shlex.split(quote(word)) == [word]
-    assert quote("$HOME") == "'$HOME'"
-    monkeypatch.setattr("sys.platform", "win32")
-    assert quote(r"\\server\c$\h.mat") == r'"\\server\c$\h.mat"'
+def test_windows_gets_double_quotes(inspect, monkeypatch):
+    np.savez("my h.npz", h1=channels(8), h2=channels(8))
+    monkeypatch.setattr("torch_qmimo.files.shell.sys", SimpleNamespace(platform="win32"))
+    assert 'solve "my h.npz" --key "h*" --axes kn ' in inspect("my h.npz")[0]

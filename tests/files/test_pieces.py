@@ -23,7 +23,7 @@ def test_matches_are_stacked_in_natural_order():
     assert_array_equal(load_channels("h.npz", key="h*", axes="kbn"), h.swapaxes(0, 1))
     with open_channels("h.npz", key="h1?", axes="kbn") as file:
         assert_array_equal(load_channels("h.npz", **file.settings()), h[9:].swapaxes(0, 1))
-    with pytest.raises(ValueError, match=r'several arrays.*"h\*" stacks'):
+    with pytest.raises(ValueError, match=r"several arrays.*'h\*' stacks"):
         load_channels("h.npz")
 
 
@@ -76,7 +76,7 @@ def test_links_in_groups_with_split_parts(links, capsys):
         assert_allclose(load_channels("h.h5", key=key, axes="ktnm", **BAND), links[1])
     assert_allclose(load_channels("h.h5", key="channel_3/coeff", axes="tnm", **BAND), links[1][:, 2:])
     assert main(["inspect", "h.h5"]) == 0
-    assert '--key "channel_*/coeff" --axes ktnm --bandwidth' in capsys.readouterr().out
+    assert "--key 'channel_*/coeff' --axes ktnm --bandwidth" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("gains", "delays", "own"), [((8, 4, 8, 6), (8, 6), 0), ((5, 4, 4, 6), (4, 6), 1)])

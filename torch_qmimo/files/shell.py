@@ -6,9 +6,7 @@ import sys
 
 
 def quote(word: str) -> str:
-    """In double quotes, which Windows' shells take too, unless a POSIX shell would look inside them."""
-    if re.fullmatch(r"[\w@+=:,./-]+", word):
-        return word
-    if sys.platform == "win32" or not re.search(r'[$`"!]|\\(\\|$)', word):
-        return '"{}"'.format(word.replace('"', '""'))
-    return shlex.quote(word)
+    """Windows' shell knows only double quotes, and takes a backslash as it is."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    return word if re.fullmatch(r"[\w+=:./\\-]+", word) else '"{}"'.format(word.replace('"', '""'))
