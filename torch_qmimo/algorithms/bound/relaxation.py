@@ -120,7 +120,7 @@ def _reweight(context: tuple[Station, Tensor], state: Relaxed) -> tuple[Relaxed,
     spread = (water_level(heard, room[:, None, None]) / heard).nan_to_num(1, 1).clamp(1, 1 / LEAST_DEGREE)
     relaxed = demand._replace(coupling=demand.coupling * spread * z[:, None])
     affordable = ((cutoff - station.circuits(points.on, antennas.on)) / watts[:, 0]).clamp(ROUNDING**2, 1)
-    ceiling = 2 * (limits.allowance(node.multipliers, antennas.allowed) - 1 + affordable)
+    ceiling = 2 * (limits.credit(node.multipliers, antennas.allowed) + affordable)
     beams = newton_step(relaxed, z, cost, node.powers, ceiling)
     amplitude = z * beams.amplitude
     cut = cut_from(demand, beams.mixing, node.powers, amplitude, antennas.on, (antennas.free, room))

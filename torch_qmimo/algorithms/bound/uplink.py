@@ -33,6 +33,7 @@ from torch_qmimo.model.tensors import diagonal, matvec, off_diagonal, or_one, ro
 LONGEST_STEP = 2.0  # in log q
 MAX_STEPS = 300
 MOMENTUM = 0.9
+STEP_GROWTH, STEP_CUT = 1.02, 0.7
 SINR_ACCURACY = 1e-6
 LIMIT_MARGIN = 2e-5
 
@@ -50,10 +51,14 @@ class PowerLimits(NamedTuple):
     share: Tensor  # what the antenna's group may radiate
     groups: Tensor  # as in `points.py`
 
-    def allowance(self, multipliers: Tensor, on: Tensor) -> Tensor:
-        """The most that Σₙ costₙ·aₙ² can be within the limits, with the antennas `on [B, N]`."""
-        on = on[:, None].expand_as(multipliers)
-        return 1 + (multipliers * self.share * on / or_one(point_sum(self.groups, on))).sum((1, 2))
+    def of_groups(self, on: Tensor) -> Tensor:
+        """Each group's limit, shared among its antennas that are `on [B, N]`, so a sum counts it once."""
+        on = on[:, None].expand_as(self.share)
+        return self.share * on / or_one(point_sum(self.groups, on))
+
+    def credit(self, multipliers: Tensor, on: Tensor) -> Tensor:
+        """Σ multiplier·limit `[B]`, which is the most by which Σₙ costₙ·aₙ² can exceed Σₙ aₙ²."""
+        return (multipliers * self.of_groups(on)).sum((1, 2)) * (1 + ROUNDING)
 
     def ascent(self, radiated: Tensor, softness: Tensor, degree: Tensor | float) -> Tensor:
         """The change of the multipliers that would bring each group to `degree` times its limit.
@@ -137,6 +142,7 @@ class _Ascent(NamedTuple):
     powers: Tensor
     multipliers: Tensor
     velocity: Tensor
+    step_size: Tensor
 
 
 def least_power(
@@ -144,17 +150,19 @@ def least_power(
 ) -> LeastPower:
     """With the antennas `on [B, N]`, to within the share `tolerance`, or until the bound is `enough [B]`.
 
-    The limits' multipliers climb the dual function by projected gradient steps with momentum.
+    The limits' multipliers climb the dual function by projected gradient steps with momentum. An overshoot
+    ends the momentum and shortens the steps.
     """
 
     def step(context: tuple[Demand, PowerLimits, Tensor, Tensor], state: _Ascent) -> tuple[_Ascent, Tensor]:
-        (demand, limits, z, enough), (found, q, multipliers, velocity) = context, state
-        cost, allowance = 1 + multipliers.sum(1), limits.allowance(multipliers, z)
-        q = newton_step(demand, z, cost, q, 2 * allowance).next_powers
-        beams = newton_step(demand, z, cost, q, 2 * allowance)
+        (demand, limits, z, enough), (found, q, multipliers, velocity, size) = context, state
+        cost, credit = 1 + multipliers.sum(1), limits.credit(multipliers, z)
+        capacity = limits.of_groups(z).sum(-1).amin(-1) * (1 + ROUNDING)
+        q = newton_step(demand, z, cost, q, 2 * (capacity + credit)).next_powers
+        beams = newton_step(demand, z, cost, q, 2 * (capacity + credit))
         least = cut_from(demand, beams.mixing, q, z * beams.amplitude, z).least_cost(z / cost)
-        bound = torch.fmax(found.bound, least - (allowance - 1) * (1 + ROUNDING))
-        bound = bound.masked_fill(bound > 1 + ROUNDING, torch.inf)
+        bound = torch.fmax(found.bound, least - credit)
+        bound = bound.masked_fill(bound > capacity, torch.inf)
 
         radiated = z * beams.amplitude.square()
         within = (point_sum(limits.groups, radiated[:, None]) <= limits.share).flatten(1).all(-1)
@@ -162,18 +170,19 @@ def least_power(
         u = (z * beams.softness)[..., None] * (demand.channel.mH @ beams.mixing)
         found = LeastPower(choose(reached, u, found.u), reached | found.reached, bound)
         # Aiming just inside the limits lets an iterate meet them, and leaves a gap in proportion.
-        gap = radiated.sum(-1) * (1 - tolerance) - 2 * LIMIT_MARGIN * (allowance - 1) - bound
+        gap = radiated.sum(-1) * (1 - tolerance) - 2 * LIMIT_MARGIN * credit - bound
         done = (reached & (gap <= 0)) | (bound >= enough) | ~gap.isfinite()
 
         ascent = limits.ascent(radiated, beams.softness, 1 - LIMIT_MARGIN)
         ascent[:, 0] = 0  # A multiplier on the budget would only scale the cost.
-        uphill = (ascent * velocity * (radiated * beams.softness)[:, None]).sum((1, 2), keepdim=True) > 0
-        moved = (multipliers + ascent + MOMENTUM * velocity * uphill).clamp_min(0)
+        uphill = (ascent * velocity * (radiated * beams.softness)[:, None]).sum((1, 2), keepdim=True) >= 0
+        size = torch.where(uphill, STEP_GROWTH * size, STEP_CUT * size)
+        moved = (multipliers + size * ascent + MOMENTUM * velocity * uphill).clamp_min(0)
         growth = ((1 + moved.sum(1)) * radiated).sum(-1) / (cost * radiated).sum(-1)
-        return _Ascent(found, beams.next_powers * growth[:, None], moved, moved - multipliers), done
+        return _Ascent(found, beams.next_powers * growth[:, None], moved, moved - multipliers, size), done
 
     z, zero, hopeless = on.to(enough.dtype), torch.zeros_like(limits.share), demand.out_of_reach(on)
     bound = torch.zeros_like(enough).masked_fill(hopeless, torch.inf)
     nothing = LeastPower(torch.zeros_like(demand.channel.mT), torch.zeros_like(hopeless), bound)
-    start = _Ascent(nothing, first_powers(demand, z), zero, zero)
+    start = _Ascent(nothing, first_powers(demand, z), zero, zero, torch.ones_like(enough)[:, None, None])
     return iterate(step, (demand, limits, z, enough), start, MAX_STEPS)[0].found
