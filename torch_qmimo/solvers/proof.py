@@ -69,12 +69,15 @@ def _prove_in_pieces(
     exact: Problem, problem: Problem, watts: Tensor, tolerance: float, max_nodes: int
 ) -> Proof:
     size = max(1, POOL_ENTRIES // (max_nodes * exact.link.channel.shape[-1]))
-    with tqdm(total=len(watts), desc="proving", unit=" channels", disable=None, delay=2, leave=False) as bar:
-        started = 0
+    bar = tqdm(
+        total=len(watts), desc="proving", unit=" channels", disable=None, leave=False, delay=2, miniters=0
+    )
 
-        def piece(part: tuple[Problem, Problem, Tensor]) -> Proof:
-            nonlocal started
-            started += len(part[2])
-            return prove(*part, tolerance, max_nodes, lambda left: bar.update(started - left - bar.n))
+    def piece(part: tuple[Problem, Problem, Tensor]) -> Proof:
+        last = min(bar.n + size, len(watts))
+        proof = prove(*part, tolerance, max_nodes, lambda unfinished: bar.update(last - unfinished - bar.n))
+        bar.update(last - bar.n)
+        return proof
 
+    with bar:
         return in_pieces(piece, (exact, problem, watts), size)
