@@ -76,12 +76,18 @@ def test_thousands_separators_that_may_be_delimiters_are_refused(load, values, l
         "name;limit\nA;23\nB;20\nUnit: dBm\n",
         "North (dBm),23\nSouth (dBm),20\n",
         "chain;Pmax [dBm]\n1;23\n2;20\n",
-        "chain;Pmax [dBm]\n2;20\n1;23\n",
+        "RF port;Pmax [dBm]\n2;20\n1;23\n",
+        "Pmax [dBm];RF port\n23;1\n20;2\n",
         "# dBm\n0.0e+00 2.3e+01\n1.0e+00 2.0e+01\n",
         "site,RF,dBm\nA,1,23\nB,2,20\n",
         "AP,dBm\nAP10,20\nAP9,23\n",
         "name,dBm\nAP10,20\nAP9,23\n",
         "dBm\nsector 2,20\nsector 1,23\n",
+        "name,dBm\nRRH14,20\nRRH2,23\n",
+        "name,cable,dBm\nNorth,C2,23\nSouth,C1,20\n",
+        "day,dBm\n2024-03-02,23\n2024-03-01,20\n",
+        "dBm\n1: 23\n2: 20 # south\n",
+        "name,dBm,note\nA,23,-\nB,20,n/a\n",
         "id,dBm\n2,20\n1,23\n",
         "limits in dBm\nAP2,AP1\n20,23\n",
         "name,dBm,note\nA,23,new\nB,20,n/a\n",
@@ -92,7 +98,7 @@ def test_units_and_numbered_rows(load, text):
 
 
 def test_one_numbered_row_is_one_value(load):
-    assert load(LIMIT, "chain;Pmax [dBm]\n1;20\n") == pytest.approx(0.1)
+    assert load(LIMIT, "port;Pmax [dBm]\n1;20\n") == pytest.approx(0.1)
     assert load(LIMIT, "left;right\n1;20\n") == [1, 20]
 
 
@@ -110,11 +116,21 @@ def test_one_numbered_row_is_one_value(load):
         (LIMIT, "200 mW;1\n100 mW;1\n", "line 1, column 1: '200 mW'"),
         (LIMIT, "no,name,limit\n1,AP2,1\n2,AP1,2\n", "number the rows differently"),
         ("dac_bits", "dac_bits,adc_bits\n1,8\n2,8\n", "one row or column"),
+        (LIMIT, "port,Pmax [dBm]\n1,\n2,\n", "line 2 has no value in column 2"),
+        (LIMIT, "limit\n23\n20\n[dB]\n", "unknown here"),
+        (LIMIT, "name;limit\nA;1_400,5\nB;1_200,25\n", "line 2: 'A;1_400'"),
+        (LIMIT, "name,limit\nA,1\nB,2\n,3\n", "line 4 alone has no label"),
+        (WEIGHT, "a,b,c\n0.5,lost,1.5\n", "column 2: 'lost'"),
         (WEIGHT, "A,B,Total\n1,2,3\n", "column 3 .'Total'."),
         *[
             (POINTS, "antenna,access point\n" + "\n".join(np.roll([f"{bad},1", "2,0", "3,1"], at)), cause)
             for at in range(3)
-            for bad, cause in (("", "no value in column 1"), ("inf", "'inf'"), ("x", "'x' is not a number"))
+            for bad, cause in (
+                ("", "no value in column 1"),
+                ("inf", "'inf'"),
+                ("nan", "'nan'"),
+                ("x", "'x' is not a number"),
+            )
         ],
         (POINTS, "antenna,access point\nleft,0\n,1\nright,1\n", "cell 2 is empty"),
         (POINTS, "antenna,access point\n1,0\n2,1\n3,\n", "line 4 has no value in column 2"),

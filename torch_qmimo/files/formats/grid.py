@@ -15,8 +15,12 @@ from torch_qmimo.files.stated_units import units_in
 _STARTS_AS_NUMBER = re.compile(r"[(\[{=$ +-]*(\d*[.,]\d|\d+ *[+-].*[ij])")
 _MANY_DECIMALS = re.compile(r"[.,]\d{3}|\d{8}[eEij+-]")
 _MISSING = re.compile(r"n[/.]?a\.?|null|none|tbd|\?+|#\D\S*|err(or)?(:\d+)?", re.I)
-# A name, a date or a time, or a number that is followed by words or joined to others, as in 1-2.
-_LABEL = re.compile(r"(?!=)\W*[^\W\d].*|#\d+|\d+([-/.]\d+[-/.]|:)\d.*|\d+([-_]\d+)+|\d+[ _-]?[^\W\d].*")
+_LABEL = re.compile(
+    r"(?!=)\W*[^\W\d].*|[=:#%✓✗]"  # a name, or a sign
+    r"|#\d+|\d+[:)]|\[\d+\]|\d+([-_]\d+)+|\d+[ _-]?[^\W\d].*"  # a number that names, as 1-2 and 1A do
+    r"|\d+([-/.]\d+[-/.]|:)\d.*"  # a date or a time
+)
+_NOTES = re.compile(r"(note|comment|remark|description|name|label|unit)s?", re.I)
 _DATE = re.compile(r"\b\d\d?[.:]\d\d?[.:]\d")
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|rad\w*|deg\w*|°|db|lin\w*|m?v|-", re.I)
 _WORDY_NUMBER = re.compile(r"(about |approx\.? |ca?\.? |[~<>≥≤≈]=? ?)\d.*|[^\W\d]+ \d+[.,]\d+", re.I)
@@ -75,14 +79,24 @@ def find_columns(rows: list[Row]) -> tuple[list[Column], list[Row], list[Row], l
     width = max(len(row.cells) for row, _ in body)
     above = [row for row in rows if row.line < body[0][0].line]
     names = _header(above, pattern, width, row_names=len(body) > 1 or 0 not in pattern)
+    # Beside an index alone, a column with a name and no cells is where the values should be.
+    only_counts = len(pattern) == 1 and _counts([row.cells[pattern[0]] for row, _ in body])
+    measured = [i for i in pattern if not all(row.cells[i].isdigit() for row, _ in body)]
     columns = []
     for i in range(width):
         cells = [row.cells[i] if i < len(row.cells) else "" for row, _ in body]
         if i in pattern:
             columns.append(Column(i + 1, names[i], cells, np.array([values[i] for _, values in body])))
-        elif _is_headed_as_values(names, i, pattern):
+        elif _NOTES.fullmatch(names[i] or "") and all(map(_is_blank, cells)):
+            continue
+        elif _is_headed_as_values(names, i, pattern) or _is_gap(cells, names[i], i, measured):
             _check_complete(*next(x for x in body if i >= len(x[1]) or x[1][i] is None), (i,))
-        elif "" in cells and names[i] and i < len(body[0][0].cells) and _is_for_numbers(cells, lone):
+        elif (
+            "" in cells
+            and names[i]
+            and i < len(body[0][0].cells)
+            and _is_for_numbers(cells, lone or only_counts)
+        ):
             _check_complete(*body[cells.index("")], (i,))
         elif any(cells):
             _check_labels(
@@ -121,11 +135,17 @@ def _resembles_data(row: Row, values: list[float | complex | None], pattern: tup
     numbers = [cell for cell, value in zip(row.cells, values, strict=True) if value is not None]
     if not row.cells[0] and numbers and _counts(numbers):
         return False
+    placed = [row.cells[i] for i in pattern if len(row.cells) > pattern[-1]]
+    spoiled = [cell for cell in placed if cell not in numbers]
     return (
         len(numbers) == len(filled) > 0
         or 2 * len(numbers) >= max(len(pattern), 3)
         or any(isinstance(value, complex) for value in values)
-        or any(_is_spoiled_value(row.cells[i]) for i in pattern if len(row.cells) > pattern[-1])
+        or any(map(_is_spoiled_value, placed))
+        # A header may be all amounts, such as 10MHz and 20MHz.
+        or (
+            any(x[:1].isdigit() and not _is_label(x) for x in spoiled) and len(spoiled) < max(len(pattern), 2)
+        )
     )
 
 
@@ -178,8 +198,6 @@ def _check_lone_value(above: list[Row], row: Row) -> None:
 def _is_spoiled_value(cell: str) -> bool:
     if _DATE.search(cell):
         return False
-    if re.match(r"[=$€<>~+-]*\d", cell) and not _is_label(cell) and parse_number(cell) is None:
-        return True
     return bool(_STARTS_AS_NUMBER.match(cell) or _MISSING.fullmatch(cell) or _MANY_DECIMALS.search(cell))
 
 
@@ -189,10 +207,21 @@ def _is_label(cell: str) -> bool:
     return bool(_LABEL.fullmatch(cell)) and not is_amount
 
 
+def _is_blank(cell: str) -> bool:
+    return bool(re.fullmatch(rf"\W*|(?!#)({_MISSING.pattern})", cell, re.I))
+
+
 def _is_headed_as_values(names: list[str | None], at: int, pattern: tuple[int, ...]) -> bool:
     """`h2` beside `h1` is a column of values, whatever became of them."""
     form = name_form(names[at] or "")
     return "0" in form and any(form == name_form(names[i] or "") for i in pattern)
+
+
+def _is_gap(cells: list[str], name: str | None, at: int, measured: list[int]) -> bool:
+    """A named column between values that repeats one word, or none, tells no rows apart."""
+    between = min(measured, default=at) < at < max(measured, default=at)
+    is_word = len(set(cells)) == 1 and not re.search(r"\d", cells[0])
+    return between and is_word and bool(name) and not _NOTES.fullmatch(name or "")
 
 
 def _check_bare_values(body: list[Row]) -> None:
@@ -214,13 +243,14 @@ def _check_complete(row: Row, values: list[float | complex | None], pattern: tup
 def _check_labels(rows: list[Row], cells: list[str], position: int, between_values: bool) -> None:
     labels = {x for x in set(cells) if _is_label(x) and not _is_spoiled_value(x) and parse_number(x) is None}
     sums = {x for x in labels if SUMMARY.match(x)}
+    if position == 1 and not cells[-1] and len(labels) == len(cells) - 1 > 1:
+        raise ValueError(f"line {rows[-1].line} alone has no label; name it, or remove it if it is a sum")
     for row, cell in zip(rows, cells, strict=True):
         # With no other row to sum up, "mean rate" only names the values.
         if cell in sums and len(sums) < len(set(cells)):
             raise ValueError(f"line {row.line} is a {cell!r} row and not a channel; remove it")
         # A note may be missing, but a column with no label at all is what is left of values.
-        is_blank = labels and re.fullmatch(rf"\W*|(?!#)({_MISSING.pattern})", cell, re.I)
-        if cell and (between_values or not (cell in labels or is_blank)):
+        if cell and (between_values or not (cell in labels or (labels and _is_blank(cell)))):
             raise ValueError(
                 f"line {row.line}, column {position}: {cell[:40]!r} is in a column that is neither all "
                 f"numbers nor all labels{unit_advice([row])}"

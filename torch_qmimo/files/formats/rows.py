@@ -173,7 +173,7 @@ def _check_uncut(number: int, line: str, delimiter: str) -> None:
     """`North;1 400` is no label, but a label and the start of a value."""
     marks = "".join(mark for mark in _DELIMITERS[: _DELIMITERS.index(delimiter)] if mark in line)
     for cell in _labels(line, delimiter) if marks else ():
-        if re.search(rf"[{marks}] *[+-]?\d[\d .']*$", cell) and f'"{cell}"' not in line:
+        if re.search(rf"[{marks}] *[+-]?\d[^)\]]*$", cell) and f'"{cell}"' not in line:
             raise ValueError(
                 f"line {number}: {cell[:40]!r} is neither a label nor a number; {_PLAIN_NUMBERS}"
             )

@@ -22,7 +22,7 @@ _AXIS_OF_WORD = {
         ("b", "batch frame realisation realization sample snapshot"),
         ("f", "subcarrier"),
         ("k", "ue user"),
-        ("n", "ant antenna"),
+        ("n", "ant antenna chain"),
         ("a", "ap bs"),
         ("?", "rx tx"),  # either may be the base station, since channels are often measured on the uplink
     )
@@ -30,7 +30,9 @@ _AXIS_OF_WORD = {
 }
 # For headings like `ue_ant` and `rx_ant`.
 _WHOSE_ANTENNA: dict[str | None, str] = {"k": "m", "a": "n", "?": "?"}
-_ABOUT_VALUES = re.compile(r"\W*((all|the|note:) )*(values?|units?|figures|numbers)\b", re.I)
+_ABOUT_VALUES = re.compile(
+    r"\W*((all|the|note:) )*(values?|units?|figures|numbers)\b|[(\[](in |[x×] ?\d|db)", re.I
+)
 
 
 def read(path: Path, polar: str | None, setting: str | None) -> Contents:
@@ -79,7 +81,7 @@ def _captions(
     headings += [cells[0] for cells in after[:1] if len(set(cells)) == 1 and " " not in cells[0]]
     lines += [" ".join(row.cells) for row in below]
     headings += [line for line in lines if _ABOUT_VALUES.match(line)]
-    for names in ([x.name or "" for x in values], *(x.cells for x in labels)):
+    for names in [[x.name or "" for x in values]] if len(first.cells) == 1 else [x.cells for x in labels]:
         headings += _own_units(names)
     return tuple(dict.fromkeys(headings)), tuple(dict.fromkeys(chain(lines, *after)))
 
@@ -123,23 +125,23 @@ def _axis_of(column: Column) -> str | None:
 def _is_label(column: Column, columns: list[Column], setting: str | None) -> bool:
     if column.values is None:
         return True
+    is_index = _axis_of(column) and len(columns) > 1 and len(column.cells) > 1 and not column.is_complex
+    if is_index and not (finite := np.isfinite(column.values)).all():
+        raise ValueError(f"{column} is an index, and holds {column.cells[finite.argmin()]!r}")
     if column.is_complex or not np.array_equal(column.values, column.values.round()):
         return False
-    if _axis_of(column) and len(columns) > 1 and np.isinf(column.values).any():
-        raise ValueError(
-            f"{column} is an index, and holds {column.cells[np.isinf(column.values).argmax()]!r}"
-        )
     if _axis_of(column) == "a":
         return setting != "access_points" and len(columns) > 1
     words = name_words(column.name or "")
     if _axis_of(column) or _ID_WORDS.intersection(words) or column.name in ("", "#"):
         return True
     numeric = [x for x in columns if x.values is not None]
-    if setting and len(numeric) == 2 and column is numeric[0] and _numbers_rows(column.values):
-        # A setting has one column, so the other only numbers the rows, unless the headings say otherwise.
-        own, other = (_names_setting(x, setting) for x in numeric)
-        if not own and _axis_of(numeric[1]) in (None, "a"):
-            return len(column.cells) > 1 or other
+    if setting and len(numeric) == 2 and _numbers_rows(column.values) and not _names_setting(column, setting):
+        # A setting has one column, so the other only numbers the rows.
+        other = numeric[column is numeric[0]]
+        leads = column is numeric[0] and len(column.cells) > 1 and _axis_of(other) in (None, "a")
+        if leads or _names_setting(other, setting):
+            return True
     if column is not columns[0] or len(column.cells) < 2 or not column.counts:
         return False
     # With no name to go by, a leading count is an index only beside values of another kind.
@@ -166,17 +168,18 @@ def _serials(names: list[str]) -> np.ndarray | None:
     return np.array([ranks[name_numbers(name)] for name in names])
 
 
-def _in_order_of(names: list[str]) -> list[int] | None:
-    """The order that names give which count something, as `3, 1, 2` and `AP20, AP10` do."""
-    ranks = _serials(names)
-    if ranks is None or ranks.max() + 1 < len(names):
+def _in_order_of(names: list[str], any_numbers: bool = False) -> list[int] | None:
+    """The order of names that count, like `3, 1, 2` and `AP20, AP10`, or with `any_numbers`, `x9, x4`."""
+    ranks, is_name = _serials(names), bool(re.match(r"#|[^\W\d]", names[0]))
+    if ranks is None or ranks.max() + 1 < len(names) or not (is_name or names[0].isdigit()):
         return None
     varying = [x for x in zip(*map(name_numbers, names), strict=True) if len(set(x)) > 1]
-    counts = len(varying) == 1 and _numbers_rows(np.array(varying[0]))
-    names_axis = any(
-        word in _AXIS_OF_WORD for word in name_words(names[0].lower().replace("access point", "ap"))
-    )
-    return ranks.argsort().tolist() if counts or names_axis else None
+    counts = len(varying) == 1 and (_numbers_rows(np.array(varying[0])) or (any_numbers and is_name))
+    return ranks.argsort().tolist() if counts or _names_axis(names[0]) else None
+
+
+def _names_axis(name: str) -> bool:
+    return any(word in _AXIS_OF_WORD for word in name_words(name.lower().replace("access point", "ap")))
 
 
 def _table(columns: list[Column], polar: str | None, contents: Contents) -> np.ndarray:
@@ -255,7 +258,9 @@ def _arrange(table: np.ndarray, labels: list[Column], contents: Contents) -> tup
     indices.sort(key=lambda column: "bkman?".index((_axis_of(column) or "?").replace("f", "b")))
     letters = "".join(_axis_of(column) or "" for column in indices)
     if not indices:
-        orders = {tuple(order): column for column in labels if (order := _in_order_of(column.cells))}
+        # Further labels may number something else, such as each row's cable.
+        naming = [x for x in labels if x is labels[0] or x.values is not None or _names_axis(x.cells[0])]
+        orders = {tuple(order): x for x in naming if (order := _in_order_of(x.cells, x.position == 1))}
         if len(orders) > 1:
             raise ValueError(f"{format_some(orders.values())} number the rows differently; remove one")
         return table[list(*orders)] if orders else table, None
