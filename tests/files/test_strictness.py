@@ -146,6 +146,8 @@ def test_a_percentage_is_what_its_cell_shows(sheet, header):
     for values, shown in (((0.6, 0.4), "0.0%"), ((60, 40), '0"%"')):
         path = sheet([[header], *zip(values)], {"A2": shown, "A3": shown})
         assert load_vector(WEIGHT, path, "") == [0.6, 0.4]
+    with pytest.raises(ValueError, match="A2 is formatted as a percentage"):
+        load_vector(WEIGHT, sheet([[header], ["0.6"]], {"A2": "0%"}), "")
     with pytest.raises(ValueError, match="only some of its cells"):
         load_vector(WEIGHT, sheet([[header], [0.6], [40]], {"A2": "0%"}), "")
 
@@ -175,5 +177,5 @@ def test_the_header_shows_a_column_too_many_or_too_few(sheet, header, last):
 
 
 def test_channels_follow_their_labels_both_ways(sheet):
-    rows = [["name", "ant2", "ant1"], ["UE10", "4i", "3i"], ["UE2", "2i", "1i"]]
+    rows = [["name", "ant2", "ant1"], ["UE\n10", "4i", "3i"], ["UE2", "2i", "1i"]]
     assert_array_equal(channels(sheet(rows)), [[1j, 2j], [3j, 4j]])

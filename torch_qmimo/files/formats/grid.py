@@ -18,7 +18,8 @@ _MISSING = re.compile(r"n[/.]?a\.?|null|none|tbd|\?+|#\D\S*|err(or)?(:\d+)?", re
 _LABEL = re.compile(
     r"(?!=)\W*[^\W\d].*|[=:#%✓✗]"  # a name, or a sign
     r"|#\d+|\d+[:)]|\[\d+\]|\d+([-_]\d+)+|\d+[ _-]?[^\W\d].*"  # a number that names, as 1-2 and 1A do
-    r"|\d+([-/.]\d+[-/.]|:)\d.*"  # a date or a time
+    r"|\d+([-/.]\d+[-/.]|:)\d.*",  # a date or a time
+    re.S,
 )
 _NOTES = re.compile(r"(note|comment|remark|description|name|label|unit)s?", re.I)
 _DATE = re.compile(r"\b\d\d?[.:]\d\d?[.:]\d")

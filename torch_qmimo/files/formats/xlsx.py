@@ -82,14 +82,19 @@ def _rows(sheet: Any, formulas: Any, shown_units: list[str] | None) -> Iterator[
 
 
 def _text(cell: Any, shown_units: list[str] | None) -> str:
-    if shown_units is not None and type(cell.value) in (int, float):
+    text = "" if cell.value is None else ungrouped(respell(str(cell.value)).strip())
+    if shown_units is not None and isinstance(parse_number(text), float):
         # A cell that shows 60% stores 0.6, unless the sign is only text in its format.
         if "%" in re.sub(r'".*?"|\\.', "", cell.number_format):
+            if isinstance(cell.value, str):
+                raise ValueError(
+                    f"{cell.coordinate} is formatted as a percentage, but holds the text {text!r}"
+                )
             shown_units.append("%")
-            return format(Decimal(str(cell.value)).scaleb(2), "f")
+            return format(Decimal(text).scaleb(2), "f")
         if shown := " ".join(dict.fromkeys(filter(units_in, _shown_text(cell.number_format)))):
             shown_units.append(shown)
-    return "" if cell.value is None else ungrouped(respell(str(cell.value)).strip())
+    return text
 
 
 def _shown_text(number_format: str) -> list[str]:
