@@ -1,13 +1,23 @@
 import pytest
 
 from scripts.evidence import demo
-from scripts.examples import denoiser, fairness, learned_bits, site_load
+from scripts.examples import denoiser, fairness, learned_bits, own_network, site_load
 from scripts.maintenance import site_load_picture
 
 
 def test_the_denoiser_beats_the_raw_estimate():
     efficiency = denoiser.run(steps=30)
     assert 1.05 * efficiency["noisy estimate"] < efficiency["denoised"] < efficiency["true channel"]
+
+
+def test_a_network_of_ones_own_learns_to_switch_antennas_off(monkeypatch):
+    frontier = own_network.qm.frontier
+    monkeypatch.setattr(
+        own_network.qm, "frontier", lambda x, *rest, **more: frontier([x["My network"]], *rest, **more)
+    )
+    dear, free = own_network.run(steps=200, channels=20, points=2).rows
+    assert dear["antennas_on"] < 12 < free["antennas_on"]
+    assert dear["within_budget"] == free["within_budget"] == 1
 
 
 def test_learned_bits_beat_their_start():

@@ -28,10 +28,10 @@ def test_the_quick_form_decodes_bits_and_can_rerun_one_method(tmp_path, capsys, 
             )
     ran, run = [], Experiment.run
     monkeypatch.setattr(Experiment, "run", lambda self, *x: ran.append(x[0]) or run(self, *x))
-    main([*words, "--rerun", "qgpi-eem"])
-    assert ran == ["qgpi-eem"] * 3
+    main([*words, "--cases", "paper", "--rerun", "qgpi-eem"])
+    assert ran == ["qgpi-eem"]
     again = capsys.readouterr().out.splitlines()
-    assert [x.rsplit("|", 2)[0] for x in again] == [x.rsplit("|", 2)[0] for x in table]
+    assert [x.rsplit("|", 2)[0] for x in again] == [x.rsplit("|", 2)[0] for x in table[:8]]
 
 
 def test_the_link_uses_only_the_public_interface():

@@ -22,7 +22,10 @@ ROOT = Path(__file__).resolve().parents[2]
 SHOWN = ROOT / "docs" / "figures"
 # For each name: the command, and the stem of the picture that it writes.
 COMMANDS = {
-    "frontier": (["frontier"], "frontier"),
+    "frontier": (
+        ["frontier", "--methods", "max-rate", "scheduled-rzf", "unrolled", "qgpi-eem", "qrzf"],
+        "frontier",
+    ),
     **{path.stem: (["reproduce", "--figures", str(n)], path.stem) for n, path in FIGURES.items()},
     **{
         path.stem: (["sweep", str(path)], "results")
@@ -57,7 +60,7 @@ def draw_map() -> None:
 EXAMPLES = {
     "compare": lambda: demo.main(["--out", "."]),
     "depth": lambda: depth_study.main([]),
-    "own_method": lambda: runpy.run_path(str(ROOT / "scripts" / "examples" / "own_method.py")),
+    "own_network": lambda: runpy.run_module("scripts.examples.own_network", run_name="__main__"),
     "solution": draw_solution,
     "map": draw_map,
     "site_load": lambda: runpy.run_module("scripts.maintenance.site_load_picture", run_name="__main__"),

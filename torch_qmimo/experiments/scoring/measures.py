@@ -152,9 +152,9 @@ def performance(outcome: Outcome) -> Values:
 
 
 def progress_bar(total: int, unit: str) -> tqdm:
-    """It shows in a terminal or a notebook once a second has passed, and leaves nothing behind."""
-    quiet = False if "ipykernel" in sys.modules else None
-    return tqdm(total=total, unit=unit, leave=False, disable=quiet, delay=1, miniters=0)
+    """It leaves nothing behind. In a log file, it is written only now and then, and not for a short run."""
+    pause = 0 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    return tqdm(total=total, unit=unit, leave=False, delay=pause, mininterval=pause, miniters=0)
 
 
 def run_entries(chunk: Chunk, entries: Sequence[Entry], warm_up: bool = False) -> Iterator[Outcome]:
