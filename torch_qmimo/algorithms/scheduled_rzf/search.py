@@ -33,7 +33,8 @@ MAX_ROUNDS = 50
 
 def schedule_rzf(problem: Problem) -> Design:
     _, subcarriers, users, antennas = problem.link.channel.shape
-    entries = min(subcarriers, SEARCH_SUBCARRIERS) * users * users * antennas
+    # The local search tries two moves for each user side by side, and about a dozen more.
+    entries = (2 * users + 12) * min(subcarriers, SEARCH_SUBCARRIERS) * users * antennas
     return in_pieces(_search, attainable(problem), max(1, SIDE_BY_SIDE_ENTRIES // entries))
 
 
