@@ -50,6 +50,12 @@ def test_a_floor_holds_along_every_curve_and_a_price_is_refused():
         qm.frontier([qm.MaxRate(SYSTEM, 2.0)], H, SYSTEM)
 
 
+def test_equal_weights_leave_a_curve_as_it_is():
+    solvers = {x: qm.MaxRate(SYSTEM, user_weights=[x, x], effort="fast") for x in (1, 1024)}
+    rates = [row["sum_rate"] for row in qm.frontier(solvers, H, SYSTEM, points=2).rows]
+    assert rates[:2] == pytest.approx(rates[2:])
+
+
 def test_a_method_that_sends_nothing_is_one_point():
     [row] = qm.frontier([lambda h, system: 0 * h.mT], H, SYSTEM).rows
     assert row["sum_rate"] == 0

@@ -64,8 +64,12 @@ def trace_frontier(
 
 
 def _by_price(entry: Entry, chunks: Callable[[], Iterator[Chunk]], basis: Basis, points: int) -> list[Row]:
+    # A price is in weighted bits, and the rows count plain ones.
+    weights = entry.setting("user_weights")
+    scale = 1.0 if weights is None else float(torch.as_tensor(weights).max())
+
     def row_at(price: float) -> Row:
-        priced = entry.with_options(watt_price=price)
+        priced = entry.with_options(watt_price=scale * price)
         tallies = [Tally.of(entry.label, performance(run_entry(priced, chunk))) for chunk in chunks()]
         return to_rows(tallies, [priced], basis)[0]
 
