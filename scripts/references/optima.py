@@ -147,10 +147,13 @@ def conic_least_power(model: DenseModel, sinr: np.ndarray) -> float:
         )
     problem = cp.Problem(cp.Minimize(cp.norm(amplitude)), constraints)
     try:
-        return problem.solve(cp.CLARABEL) ** 2
+        norm = problem.solve(cp.CLARABEL)
     except cp.SolverError:
         # An interior-point method can stall where the limits leave almost no interior.
-        return problem.solve(cp.SCS, eps=1e-7) ** 2
+        norm = problem.solve(cp.SCS, eps=1e-7)
+    if problem.status == cp.USER_LIMIT:
+        raise cp.SolverError("the conic solver ran out of iterations, so its value is no optimum")
+    return norm**2
 
 
 def conic_optimum(model: DenseModel, floors: np.ndarray, max_antennas: int) -> float:

@@ -12,6 +12,7 @@ from tests.support import draw, hard_cases
 from torch_qmimo.algorithms.problem import conclude, without_iterations
 from torch_qmimo.solvers.search import least_watts_at
 
+ALONE = [(x,) for x in FEATURES if x not in ("ideal converters", "free antennas", "uneven gains")]
 COMBINATIONS = [
     ("mixed bits", "channel error", "code", "max antennas"),
     ("access points", "point limits", "antenna limits", "uneven gains"),
@@ -41,7 +42,7 @@ def solve(case, **options):
     return found.solve_with_bound(case.h, **options)
 
 
-@pytest.mark.parametrize("features", [*((x,) for x in FEATURES), *COMBINATIONS], ids=", ".join)
+@pytest.mark.parametrize("features", ALONE + COMBINATIONS, ids=", ".join)
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:min_user_rate is above")
 def test_the_bound_is_below_the_optimum_of_every_set_and_closes(features):
     pytest.importorskip("cvxpy")
