@@ -25,6 +25,7 @@ Solvers: build one on a System, and call it on `h` for a Solution
     QMRT, QZF, QRZF              closed forms that know the converters
     MRT, ZF, RZF                 closed forms that ignore them
     MultiAntennaUsers            around any of these, for users with several antennas
+    DutyCycle                    around any of these, to send in bursts and sleep between them
     Solver                       the base class for your own
 
 Scores and results
@@ -65,6 +66,7 @@ _EXPORTS = {
     "scenarios": ["Scenario"],
     "solvers.base": ["Solver"],
     "model.solution": ["Solution"],
+    "solvers.duty_cycle": ["DutyCycle"],
     "solvers.gpi": ["GPISEM", "QGPIDO", "QGPIEEM", "QGPISEM"],
     "solvers.linear": ["MRT", "QMRT", "QRZF", "QZF", "RZF", "ZF"],
     "solvers.multi_antenna": ["MultiAntennaUsers"],
@@ -98,6 +100,7 @@ if TYPE_CHECKING:
     from torch_qmimo.model.system import System as System
     from torch_qmimo.scenarios import Scenario as Scenario
     from torch_qmimo.solvers.base import Solver as Solver
+    from torch_qmimo.solvers.duty_cycle import DutyCycle as DutyCycle
     from torch_qmimo.solvers.gpi import GPISEM as GPISEM
     from torch_qmimo.solvers.gpi import QGPIDO as QGPIDO
     from torch_qmimo.solvers.gpi import QGPIEEM as QGPIEEM

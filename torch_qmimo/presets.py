@@ -1,12 +1,13 @@
 """The power model's fields, published values, and whole sites. Importing this does not load torch."""
 
 import math
+import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_qmimo.units import watts_to_dbm
+from torch_qmimo.units import dbm_to_watts, watts_to_dbm
 
 POWER_FIELDS = {
     "static": "watts always drawn",
@@ -21,6 +22,7 @@ POWER_FIELDS = {
     "dac_energy_per_bit": "a DAC's joules for each bit of each sample",
     "data_share": "of the time that carries data, in the frame over which these watts are means",
     "access_point": "watts for each access point while any of its antennas is on",
+    "idle_antenna": "watts for each antenna that is off",
 }
 
 MACRO_ANTENNAS = 64
@@ -61,10 +63,67 @@ POWER_PRESETS: dict[str, dict[str, float]] = {
 }
 
 
+class _Reference(NamedTuple):
+    """A station of 3GPP TR 38.864 V18.1.0, tables 5.1-1 to 5.1-5. Its powers are in the report's units."""
+
+    antennas: int
+    max_power_dbm: float
+    bandwidth: float
+    micro_sleep: float
+    full_load: float
+    deeper_states: tuple[tuple[float, float, float], ...]  # units, seconds, and units times seconds
+    unit: float  # in watts. The report gives none; with ours, set 1 draws 1,400 W at full load.
+
+
+_SET_1, _SET_2 = (64, 55.0, 100e6), (32, 49.0, 20e6)
+_CATEGORY_1 = ((1, 0.05, 1.0), (25, 0.006, 0.09)), 5.0
+_CATEGORY_2 = ((1, 10.0, 17.0), (2.1, 0.64, 1.088)), 43.75
+_REFERENCES = {
+    "tr38.864": _Reference(*_SET_1, 55, 280, *_CATEGORY_1),
+    "tr38.864-set2": _Reference(*_SET_2, 50, 200, *_CATEGORY_1),
+    "tr38.864-cat2": _Reference(*_SET_1, 5.5, 32, *_CATEGORY_2),
+    "tr38.864-cat2-set2": _Reference(*_SET_2, 5, 26, *_CATEGORY_2),
+}
+# Of the power above micro sleep, at full load. The amplifiers draw the rest.
+_CHAINS_SHARE = 0.4
+PRESET_NAMES = (*POWER_PRESETS, *_REFERENCES)
+
+
+def _reference(name: str) -> _Reference | None:
+    """A name such as `tr38.864@4W` also gives the watts of a unit."""
+    match = re.fullmatch(r"(.*?)(?:@(\d+\.?\d*)W)?", str(name))
+    if not match or match[1] not in _REFERENCES:
+        return None
+    return _REFERENCES[match[1]]._replace(unit=float(match[2] or _REFERENCES[match[1]].unit))
+
+
 def power_preset(name: str) -> dict[str, float]:
+    if station := _reference(name):
+        dynamic, radiated = station.full_load - station.micro_sleep, dbm_to_watts(station.max_power_dbm)
+        if station.unit < (least := radiated / ((1 - _CHAINS_SHARE) * dynamic)):
+            raise ValueError(
+                f"{name} would radiate more than its amplifiers draw; a unit needs {least:.4g} W"
+            )
+        return {
+            **_LUMPED,
+            "static": station.unit * station.micro_sleep,
+            "local_oscillator": 0.0,
+            "hybrid": station.unit * _CHAINS_SHARE * dynamic / station.antennas,
+            "amplifier_efficiency": least / station.unit,
+        }
     if not isinstance(name, str) or name not in POWER_PRESETS:
-        raise ValueError(f"unknown preset {name!r}; choose from {', '.join(POWER_PRESETS)}")
+        raise ValueError(f"unknown preset {name!r}; choose from {', '.join(PRESET_NAMES)}")
     return dict(POWER_PRESETS[name])
+
+
+def sleep_preset(name: str) -> list[tuple[float, float, float]]:
+    """Deep, light and micro sleep, each as watts, transition seconds and transition joules."""
+    if not (station := _reference(name)):
+        raise ValueError(
+            f"{name!r} has no sleep states; give sleep_states, or one of {', '.join(_REFERENCES)}"
+        )
+    states = (*station.deeper_states, (station.micro_sleep, 0.0, 0.0))
+    return [(station.unit * power, seconds, station.unit * energy) for power, seconds, energy in states]
 
 
 def site_settings(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -75,13 +134,11 @@ def site_settings(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
     power_model = power_preset(name)
     settings: dict[str, Any] = {"static_power": power_model.pop("static", 0.0)}
     if name == "macro":
-        antennas = given.get("antennas", MACRO_ANTENNAS)
-        settings |= {
-            "antennas": antennas,
-            "max_antenna_power": MACRO_ANTENNA_LIMIT,
-            "max_power_dbm": watts_to_dbm(antennas * MACRO_ANTENNA_LIMIT),
-            "carrier_frequency": 3.5e9,
-        }
+        settings |= _array_sizes(given.get("antennas", MACRO_ANTENNAS), MACRO_ANTENNA_LIMIT)
+    if station := _reference(name):
+        limit = dbm_to_watts(station.max_power_dbm) / station.antennas
+        settings |= _array_sizes(given.get("antennas", station.antennas), limit)
+        settings["bandwidth"] = station.bandwidth
     if name == "cell-free":
         settings |= _cell_free_sizes(given) | {
             "area_side": 500.0,
@@ -94,6 +151,16 @@ def site_settings(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
             "shadowing_db": 4.0,
         }
     return {**settings, **given, "power_model": power_model | (given.get("power_model") or {})}
+
+
+def _array_sizes(antennas: int, limit: float) -> dict[str, Any]:
+    """The budget is the sum of the antennas' limits."""
+    return {
+        "antennas": antennas,
+        "max_antenna_power": limit,
+        "max_power_dbm": watts_to_dbm(antennas * limit),
+        "carrier_frequency": 3.5e9,
+    }
 
 
 def _cell_free_sizes(given: Mapping[str, Any]) -> dict[str, Any]:

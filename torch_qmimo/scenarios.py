@@ -58,6 +58,8 @@ class Scenario(SystemSettings):
         area_side: in metres. The access points and the users are then uniform over a square, in place of the
             cell, and each point has its own loss and fading. Without it, the points are panels of one array.
         point_height: in metres above the users, for `area_side`.
+        largest_array: draws an array of this many antennas, and keeps the first `antennas`. Scenarios that
+            differ only in `antennas` then have the same users, fading and bits.
         channel_error_db: makes the channels estimates, with an error this far below each user's mean |h|².
 
     Examples:
@@ -85,12 +87,13 @@ class Scenario(SystemSettings):
     user_antennas: int | None = None
     area_side: float | None = None
     point_height: float = 10.0
+    largest_array: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("antennas", "users", "rays", "array_rows"):
             check_count(name, getattr(self, name))
-        for name in ("subcarriers", "user_antennas"):
+        for name in ("subcarriers", "user_antennas", "largest_array"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         for name in ("min_distance", "carrier_frequency"):
@@ -117,6 +120,10 @@ class Scenario(SystemSettings):
                 raise ValueError("area_side needs access_points, and does not combine with user_spacing")
             if self.cell_radius != Scenario.cell_radius:
                 raise ValueError("cell_radius has no effect with area_side")
+        if self.largest_array and (self.largest_array < self.antennas or self.area_side is not None):
+            raise ValueError(
+                f"largest_array must be at least the {self.antennas} antennas, without area_side"
+            )
         if not self.cell_radius >= self.min_distance:
             raise ValueError(f"cell_radius must be at least min_distance, got {self.cell_radius}")
 
@@ -201,8 +208,13 @@ class Scenario(SystemSettings):
         """How many different places the users stand in."""
         return self.users if self.user_spacing is None else 1
 
+    def _drawn_antennas(self, antennas: int) -> int:
+        return max(antennas, self.largest_array or 0)
+
     def _in_a_cell(self, count: int, generator: torch.Generator) -> Tensor:
-        h = self._fading((count, self.users, self.user_antennas or 1), generator)
+        whole = replace(self, antennas=self.largest_array) if self.largest_array else self
+        h = whole._fading((count, self.users, self.user_antennas or 1), generator)
+        h = h[..., : self.antennas].contiguous() if self.largest_array else h
         # With `snr_db` no place is drawn.
         uniform = torch.rand(count, self._places * (self.snr_db is None), generator=generator)
         area = 1 + ((self.cell_radius / self.min_distance) ** 2 - 1) * uniform

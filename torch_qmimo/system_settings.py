@@ -79,6 +79,10 @@ class SystemSettings:
         """The error's variance over the estimate's."""
         return 0.0 if self.channel_error_db is None else 10 ** (-self.channel_error_db / 10)
 
+    def _drawn_antennas(self, antennas: int) -> int:
+        """How many antennas random numbers are drawn for, so that `antennas` of them can be kept."""
+        return antennas
+
     def noise_power(self, mean_gain: float = 1.0) -> float:
         """In watts, for channels whose mean |h|² is `mean_gain`."""
         if self.snr_db is not None:
@@ -99,9 +103,14 @@ class SystemSettings:
         if self.channel_error_db is not None:
             error = self.error_ratio * abs2(h.detach().to(torch.complex128)).mean((1, 3) if wideband else 2)
         quantizer: Any = self.quantizer
+        # Always drawn, so that one converter's setting does not move the other's draw.
+        for_dacs, for_adcs = (
+            torch.rand(count, number, generator=generator, dtype=torch.float64, device="cpu")
+            for number in (self._drawn_antennas(antennas), users)
+        )
         return System(
-            draw_bits("dac_bits", self.dac_bits, (count, antennas), generator),
-            draw_bits("adc_bits", self.adc_bits, (count, users), generator),
+            draw_bits("dac_bits", self.dac_bits, for_dacs[:, :antennas]),
+            draw_bits("adc_bits", self.adc_bits, for_adcs),
             dbm_to_watts(self.max_power_dbm),
             self.noise_power(mean_gain),
             self.build_power_model(),
@@ -146,12 +155,11 @@ class SystemSettings:
         return (Code() if preset is None else Code.preset(preset)).replace(**fields)
 
 
-def draw_bits(name: str, bits: Bits, shape: tuple[int, int], generator: torch.Generator) -> float | Tensor:
-    # Always drawn, so that one converter's setting does not move the other's draw.
-    uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+def draw_bits(name: str, bits: Bits, uniform: Tensor) -> float | Tensor:
+    """A range takes its draws from `uniform [count, converters]`."""
     if isinstance(bits, list | tuple):
-        if len(bits) != shape[1]:
-            raise ValueError(f"{name} lists {len(bits)} values for {shape[1]} converters")
+        if len(bits) != uniform.shape[1]:
+            raise ValueError(f"{name} lists {len(bits)} values for {uniform.shape[1]} converters")
         return torch.tensor([float(b) for b in bits], dtype=torch.float64, device="cpu")
     if isinstance(bits, str) and (match := re.fullmatch(r"(\d+)\.\.(\d+)", bits)):
         low, high = int(match[1]), int(match[2])

@@ -12,7 +12,7 @@ from torch_qmimo.methods import PRICES
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     system_options.add_quantizer_argument(experiment_options.add_source_arguments(parser, samples=500))
-    method_options.add_method_arguments(parser, several=True)
+    method_options.add_sleep_and_proof_arguments(method_options.add_method_arguments(parser, several=True))
     picture_options.add_only_argument(picture_options.add_picture_arguments(parser))
     parser.add_argument("--out", metavar="DIR", type=Path, help="gets compare.csv and the picture")
 

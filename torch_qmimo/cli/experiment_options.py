@@ -143,6 +143,8 @@ def run_methods(
     source = read_source(args)
     solver_options = method_options.read_options(args, source.scenario)
     entries = read_entries(args, solver_options)
+    if "prove" in args:
+        entries = method_options.with_sleep_and_proof(args, entries, source.first)
     panels = [x for x in args.only or () if (args.command, x) != ("compare", "milliseconds")]
     check_measured("--only", panels, entries, source.absent_metrics)
     title = announce(args, source)

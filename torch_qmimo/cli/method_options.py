@@ -7,7 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch_qmimo.cli.options import assignment, flag, given_flags, not_negative, numbers_or_path, positive
+from torch_qmimo.cli.options import (
+    assignment,
+    flag,
+    given_flags,
+    not_negative,
+    numbers_or_path,
+    period,
+    positive,
+)
 from torch_qmimo.cli.system_options import check_lengths
 from torch_qmimo.experiments.scoring.entries import (
     RATE_UNITS,
@@ -21,6 +29,7 @@ from torch_qmimo.experiments.vectors import VECTORS, load_vector
 from torch_qmimo.methods import BUILT_IN, FLOORS, PRICES, find_method, methods_taking
 
 if TYPE_CHECKING:
+    from torch_qmimo.experiments.scoring.outcome import Chunk
     from torch_qmimo.scenarios import Scenario
 
 _NAMES = f"{', '.join(BUILT_IN)}, or module:Name for code of your own"
@@ -96,6 +105,33 @@ def add_method_arguments(
         help="any other keyword of a solver, such as rho=1e-4; may be repeated",
     )
     return group
+
+
+def add_sleep_and_proof_arguments(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--sleep-period",
+        metavar="SECONDS",
+        type=period,
+        help="send one burst in each period, such as 20ms, and sleep; floors and figures are means over time",
+    )
+    group.add_argument(
+        "--sleep-state",
+        metavar=("WATTS", "SECONDS", "JOULES"),
+        type=not_negative,
+        nargs=3,
+        action="append",
+        help="with its transition's time and energy; may be repeated; default: the states of --site",
+    )
+    group.add_argument(
+        "--prove", action="store_true", help="bound the watts that any precoder needs for the same rates"
+    )
+
+
+def with_sleep_and_proof(args: argparse.Namespace, entries: Sequence[Entry], first: Chunk) -> list[Entry]:
+    from torch_qmimo.experiments.scoring.running import with_proof, with_sleep
+
+    entries = [with_sleep(entry, args.sleep_period, args.sleep_state, args.site) for entry in entries]
+    return with_proof(entries, first) if args.prove else entries
 
 
 def add_option(group: argparse._ActionsContainer, name: str) -> None:

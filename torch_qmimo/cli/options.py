@@ -72,6 +72,12 @@ def seconds(text: str) -> float:
     return _number_within(text, 0, 1e-3, expected, ns=1e-9, us=1e-6, ms=1e-3, s=1)
 
 
+def period(text: str) -> float:
+    return _number_within(
+        text, 1e-9, 1e9, "a positive time, written like 0.02 or 20ms", us=1e-6, ms=1e-3, s=1
+    )
+
+
 def assignment(text: str) -> tuple[str, Any]:
     """NAME=VALUE, with the value read as in a study."""
     name, equals, value = text.partition("=")

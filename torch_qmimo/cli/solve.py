@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from math import prod
 from pathlib import Path
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     file_options.add_file_arguments(parser)
     system_options.add_quantizer_argument(system_options.add_system_arguments(parser))
-    method_options.add_method_arguments(parser)
+    method_options.add_sleep_and_proof_arguments(method_options.add_method_arguments(parser))
     group = picture_options.add_picture_arguments(parser)
     picture_options.add_only_argument(group, "points, antennas, users or watts")
     group.add_argument(
@@ -69,6 +70,7 @@ def run(args: argparse.Namespace) -> None:
         entry = method_options.read_entry(args, solver_options)
         found = files.survey(args.skip_nan, _read_chunks(file, workers))
         job = Job(files, scenario, entry, found.mean_gain, args.seed, streams)
+        job = replace(job, entry=method_options.with_sleep_and_proof(args, [entry], job.chunk(0, 1)[0])[0])
         if args.only:
             from torch_qmimo.experiments.pictures.solution_chart import choose_panels
 
@@ -169,6 +171,7 @@ def _settings(args: argparse.Namespace, job: Job, solver_options: dict[str, Any]
         **file.settings(),
         **options.given_flags(args, ["site", "true_channel", "true_key"]),
         **({} if scenario.channel_error_db is None else {"seed": args.seed}),
+        **dict(zip(("sleep_states", "sleep_period"), job.entry.sleep or (), strict=False)),
         **flagged,
         "options": {name: x for name, x in solver_options.items() if name not in flagged} or None,
     }
@@ -183,13 +186,17 @@ def _draw(args: argparse.Namespace, job: Job, path: Path) -> None:
     outcome, skipped = job.outcome(start, stop)
     if skipped[sample - start]:
         raise ValueError(f"sample {sample} was skipped, so there is nothing to draw; give --plot-sample")
+    title = f"{job.entry.label} on sample {sample} of {args.file.name}"
+    if outcome.sleep is not None:
+        title += f", while sending ({outcome.sleep.duty[sample - start]:.1%} of the time)"
+        outcome = outcome.sleep.burst
     figure = plot_solution(
         outcome.solution,
         outcome.chunk.system,
         sample - start,
         **outcome.floors,
         bandwidth=job.scenario.bandwidth,
-        title=None if args.no_title else f"{job.entry.label} on sample {sample} of {args.file.name}",
+        title=None if args.no_title else title,
         only=args.only or (),
         width=args.width or "page",
         math=args.math,

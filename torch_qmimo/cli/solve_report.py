@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_qmimo.experiments.channels.source import mean_snr_db
 from torch_qmimo.experiments.scoring.measures import to_rows
-from torch_qmimo.experiments.scoring.metrics import HARDWARE, METRICS, basis_notes
+from torch_qmimo.experiments.scoring.metrics import HARDWARE, METRICS, ON_REQUEST, basis_notes
 from torch_qmimo.experiments.scoring.statistics import Tally
 from torch_qmimo.experiments.solving import Job
 from torch_qmimo.experiments.summary import PRINTED
@@ -76,7 +76,7 @@ def say_outcome(job: Job, tallies: list[Tally], mean_sum_rate: float | None) -> 
         "points_on": f"Access points on, of {scenario.num_access_points}",
     }
     lines = []
-    for name in filter(means.__contains__, [*PRINTED, *HARDWARE, "net_rate", "floors_met"]):
+    for name in filter(means.__contains__, [*PRINTED, *HARDWARE, *ON_REQUEST, "net_rate", "floors_met"]):
         figures: list[Any] = [means.get(view + name, means[name]) for view in views]
         style = ".1%" if METRICS[name].is_share else ".4g" if max(figures) < 9999 else ".0f"
         lines.append([f"  {titles.get(name, METRICS[name].title)}", *(format(x, style) for x in figures)])

@@ -12,7 +12,7 @@ import numpy as np
 from torch_qmimo.cli.options import decibels, flag, given_flags, hertz, not_negative, numbers_or_path
 from torch_qmimo.experiments.vectors import VECTORS, load_vector
 from torch_qmimo.model.code_presets import CODE_FIELDS, CODE_PRESETS
-from torch_qmimo.presets import POWER_FIELDS, POWER_PRESETS
+from torch_qmimo.presets import POWER_FIELDS, PRESET_NAMES
 from torch_qmimo.units import thermal_noise_dbm, watts_to_dbm
 
 if TYPE_CHECKING:
@@ -34,8 +34,9 @@ def add_system_arguments(
     group = parser.add_argument_group("system")
     group.add_argument(
         "--site",
-        choices=POWER_PRESETS,
-        help="a published power model with its limits; other flags win over it",
+        metavar="NAME",
+        help=f"a published power model with its limits: {', '.join(PRESET_NAMES)}; other flags win over it; "
+        "tr38.864@4W makes that report's unit 4 W",
     )
     for name, owner in (("--dac-bits", "antenna"), ("--adc-bits", "user")):
         group.add_argument(

@@ -18,6 +18,7 @@ from torch_qmimo.experiments.scoring.entries import Entry, check_labels, share_o
 from torch_qmimo.experiments.scoring.measures import performance, progress_bar, run_entries, to_rows
 from torch_qmimo.experiments.scoring.metrics import METRICS, Basis, Row
 from torch_qmimo.experiments.scoring.outcome import Chunk
+from torch_qmimo.experiments.scoring.running import with_proof, with_sleep
 from torch_qmimo.experiments.scoring.statistics import Tally
 from torch_qmimo.experiments.summary import format_summary, summary_tables
 from torch_qmimo.methods import find_method
@@ -83,6 +84,9 @@ def compare(
     bandwidth: float = 100e6,
     streams: int | None = None,
     mean_sum_rate: float | None = None,
+    sleep_period: float | None = None,
+    sleep_states: str | Sequence[Sequence[float]] | None = None,
+    prove: bool = False,
     **options: Any,
 ) -> Comparison:
     """Runs each method on `h`, and scores its precoder on `system`. One over the budget is flagged.
@@ -99,6 +103,12 @@ def compare(
         streams: for each user. It says that `h` ends in `[K, M, N]`, for users with M antennas, and puts
             every method inside `MultiAntennaUsers`.
         mean_sum_rate: in bit/s/Hz. Each method gets the `watt_price` at which it reaches this.
+        sleep_period: in seconds. Each method then sends in bursts, as in `DutyCycle`. Floors, rates and watts
+            are means over time, and the rows gain the `duty`.
+        sleep_states: as in `DutyCycle`.
+        prove: the rows gain `lower_bound`, the watts that any linear precoder needs for the rates that the
+            method gave each user, and `gap_percent`, by which its own watts exceed that. `MinPower` returns
+            the best precoder that its proof finds. The limits are those of `MinPower.solve_with_bound`.
         options: each goes to every method that has a keyword of its name. All methods are judged by
             `min_sum_rate` and `min_user_rate`, in bit/s/Hz, whether they take them or not. With a
             `watt_price`, a method that takes a floor on the sum instead gets the sum rates of the first that
@@ -115,6 +125,8 @@ def compare(
         [('RZF', 1.0), ('Loud', 0.0)]
     """
     entries, chunk, basis = _read_inputs(methods, h, system, true_channel, bandwidth, streams, options)
+    entries = [with_sleep(entry, sleep_period, sleep_states) for entry in entries]
+    entries = with_proof(entries, chunk) if prove else entries
     entries = with_price(entries, lambda _: chunk, [0], options.get("watt_price"), mean_sum_rate)
     return Comparison(compare_on(lambda _: chunk, [0], entries, basis), entries, system)
 
@@ -139,7 +151,7 @@ def frontier(
     - `"budget"`: it runs at 24 values of `max_power`. A price then picks one, or silence, for each channel.
 
     Args:
-        points: on each curve. The other arguments are those of `compare`, but for a `watt_price`.
+        points: on each curve. The other arguments are those of `compare`, but for a price, sleep and proofs.
 
     Returns:
         A result that prints as a table, and has `rows` and `plot()`.

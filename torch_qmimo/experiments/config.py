@@ -61,8 +61,8 @@ def expect(name: str, value: Any, *kinds: type) -> Any:
 
 
 def expect_setting(name: str, value: Any) -> Any:
-    """One value, or a flat list of them."""
-    for item in value if isinstance(value, list) else [value]:
+    """One value, or a flat list of them. Sleep states are lists in a list, and have a check of their own."""
+    for item in [] if name.endswith("sleep_states") else value if isinstance(value, list) else [value]:
         expect(name, item, float, str, bool, type(None))
     return value
 

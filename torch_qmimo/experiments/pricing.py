@@ -15,6 +15,8 @@ from torch_qmimo.distributed import Item, Workers
 from torch_qmimo.experiments.scoring.back_off import at_each_budget, best_budget
 from torch_qmimo.experiments.scoring.entries import Entry, takers
 from torch_qmimo.experiments.scoring.outcome import Chunk, run_entry
+from torch_qmimo.model.goal import goal_settings
+from torch_qmimo.model.settings import like
 
 # The fit starts from the price of one chunk in this many.
 _THINNING = 8
@@ -30,18 +32,27 @@ def fit_price(
 ) -> float:
     """`read` gives the chunk of one of the `parts`, and which of its samples do not count."""
 
+    if entry.sleep:
+        raise ValueError(
+            "give sleep_period or mean_sum_rate, not both: with sleep, the floors decide the rate"
+        )
+
     def totals(part: Item, price: float) -> Tensor:
         chunk, skipped = read(part)
         found = run_entry(entry.with_options(watt_price=price), chunk).solution
-        figures = torch.stack([torch.ones_like(found.power), found.sum_rate, found.power]).double().cpu()
-        return figures.reshape(3, -1)[:, slice(None) if skipped is None else ~skipped].sum(1)
+        weights = goal_settings(user_weights=entry.setting("user_weights")).get("user_weights", 1.0)
+        weighted = (found.rates * like(weights, found.rates)).sum(-1)
+        figures = (
+            torch.stack([torch.ones_like(weighted), found.sum_rate, found.power, weighted]).double().cpu()
+        )
+        return figures.reshape(4, -1)[:, slice(None) if skipped is None else ~skipped].sum(1)
 
-    def means(price: float) -> tuple[float, float]:
+    def means(price: float) -> tuple[float, ...]:
         solved = workers.map(lambda part: totals(part, price), parts)
         quiet = None if workers.is_main else True
         found = list(tqdm(solved, f"trying the price {price:.4g}", len(parts), False, disable=quiet, delay=1))
-        count, rate, watts = workers.on_main(lambda: torch.stack(found).sum(0).tolist())
-        return rate / max(count, 1), watts / max(count, 1)
+        count, *sums = workers.on_main(lambda: torch.stack(found).sum(0).tolist())
+        return tuple(total / max(count, 1) for total in sums)
 
     start = None
     if len(parts) > 2:

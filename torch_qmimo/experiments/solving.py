@@ -15,8 +15,9 @@ from torch_qmimo.experiments.channels.source import recorded_chunk
 from torch_qmimo.experiments.pricing import fit_price
 from torch_qmimo.experiments.scoring.entries import Entry
 from torch_qmimo.experiments.scoring.metrics import Basis, in_megabits
-from torch_qmimo.experiments.scoring.outcome import Chunk, Outcome, run_entry
+from torch_qmimo.experiments.scoring.outcome import Chunk, Outcome
 from torch_qmimo.experiments.scoring.radiation import active_points, by_point, hardware_of, radiated_watts
+from torch_qmimo.experiments.scoring.running import run_method
 from torch_qmimo.experiments.scoring.statistics import Tally
 from torch_qmimo.scenarios import Scenario
 
@@ -54,7 +55,7 @@ class Job:
 
     def outcome(self, start: int, stop: int) -> tuple[Outcome, np.ndarray]:
         chunk, skipped = self.chunk(start, stop)
-        return run_entry(self.entry, chunk), skipped
+        return run_method(self.entry, chunk), skipped
 
     @torch.no_grad()
     def results(self, start: int, stop: int) -> dict[str, np.ndarray]:
@@ -63,6 +64,9 @@ class Job:
         values = outcome.solution._asdict() | outcome.promised()
         if (delivered := outcome.delivered()) is not None:
             values |= outcome.service("delivered", delivered) | {"delivered_rates": delivered.rates}
+        if (sleep := outcome.sleep) is not None:
+            burst = sleep.burst.solution
+            values |= {"sleep_state": sleep.state, "sending_rates": burst.rates, "sending_power": burst.power}
         if self.streams is not None:
             values["combiners"] = combiners(outcome.chunk.system, outcome.chunk.h, outcome.solution.w)
         if (system := outcome.chunk.system).access_points is not None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch_qmimo.experiments.scoring.metrics import (
     HARDWARE,
     METRICS,
+    ON_REQUEST,
     VIEWS,
     Row,
     basis_notes,
@@ -47,7 +48,9 @@ def _shown(metrics: Sequence[str], rows: Sequence[Row], in_mbit: bool) -> list[s
 def summary_tables(rows: Sequence[Row], in_mbit: bool = False) -> list[Table]:
     """What each method promises, and with a true channel, that beside what it delivers."""
     over = [row for row in rows if is_over_budget(row)]
-    metrics = _shown([*PRINTED, *HARDWARE, "milliseconds", *["within_budget"] * bool(over)], rows, in_mbit)
+    metrics = _shown(
+        [*PRINTED, *HARDWARE, *ON_REQUEST, "milliseconds", *["within_budget"] * bool(over)], rows, in_mbit
+    )
     floored = any("floors_met" in row for row in rows)
     prices = {row["watt_price"] for row in rows if "watt_price" in row}
     # Net rates at different prices cannot be compared.

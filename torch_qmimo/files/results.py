@@ -20,7 +20,7 @@ from torch_qmimo.files.formats import blaming, read_contents
 from torch_qmimo.files.limits import check_unpacked
 from torch_qmimo.files.tables import write_csv
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Chunk = Mapping[str, np.ndarray]
 # For each field: its shape after the batch axes, and its dtype.
@@ -208,6 +208,8 @@ def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     `w` is `[..., N, K]`, or `[..., S, N, K]` if `wideband` is true, and `rates` is `[..., K]`. With
     `streams`, `w` has that many columns for each user. With a `code`, the rates are those that it carries.
     With `access_points`, `active_points` and the watts `radiated_by_point` are `[..., L]`.
+    With a `sleep_period`, rates and watts are means over time, and `w` gives the `sending_rates` for a share
+    `duty` of it. `--prove` adds the `lower_bound` on the watts.
     A CSV summary has neither `w` nor `active`.
 
     Examples:

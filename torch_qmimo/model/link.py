@@ -111,13 +111,20 @@ def build_link(system: System, h: Tensor, batch: tuple[int, ...] | None = None) 
     fixed, amplifier = station_power(
         lambda name: max_power if name == "max_power" else like(getattr(model, name), h)
     )
+    watts = antenna_watts(system, dac_bits.expand(*dac_bits.shape[:-1], antennas), batch)
+    if "idle_antenna" in in_use:
+        # Every antenna always draws its idle watts, and only the rest depends on whether it is on.
+        idle = like(model.idle_antenna, h)
+        saving = watts * (1 + 1e-6) - idle[..., None]  # with slack for rounding
+        check("the watts of an antenna that is on, less idle_antenna,", saving, NOT_NEGATIVE)
+        fixed, watts = fixed + antennas * idle, (watts - idle[..., None]).clamp_min(0)
     shape = (*batch, subcarriers, users, antennas)
     return Link(
         channel=channel.expand(shape),
         distortion=distortion.expand(shape),
         dac_gain=dac_gain.expand(*batch, antennas),
         adc_distortion=distortion_factor(adc_bits, system.spline).expand(*batch, users),
-        antenna_power=antenna_watts(system, dac_bits.expand(*dac_bits.shape[:-1], antennas), batch),
+        antenna_power=watts,
         fixed_power=fixed.expand(batch),
         amplifier_power=amplifier.expand(batch),
         limits=limits,

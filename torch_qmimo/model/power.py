@@ -48,6 +48,7 @@ class PowerModel(Constants):
         data_share: of the time that carries data, if the watts are means over a frame with pauses. Figures
             in Mbit/s and Mbit/J count it. Those per Hz, floors included, hold while data is sent.
         access_point: the watts that each access point draws while any of its antennas is on.
+        idle_antenna: the watts of an antenna that is off. They cannot exceed those of one that is on.
 
     Examples:
         >>> import torch
@@ -70,6 +71,7 @@ class PowerModel(Constants):
     dac_energy_per_bit: Setting
     data_share: Setting
     access_point: Setting
+    idle_antenna: Setting
 
     def __init__(
         self,
@@ -86,6 +88,7 @@ class PowerModel(Constants):
         dac_energy_per_bit: Value = 9e-12,
         data_share: Value = 1.0,
         access_point: Value = 0.0,
+        idle_antenna: Value = 0.0,
     ) -> None:
         super().__init__()
         self._set(
@@ -101,6 +104,7 @@ class PowerModel(Constants):
             dac_energy_per_bit=dac_energy_per_bit,
             data_share=data_share,
             access_point=access_point,
+            idle_antenna=idle_antenna,
         )
 
     @classmethod
@@ -117,6 +121,10 @@ class PowerModel(Constants):
           for backhaul are left out.
         - `"cell-free"`: from Ngo, Tran, Duong, Matthaiou and Larsson. An access point draws 0.825 W for its
           fronthaul and 0.2 W an antenna, at an efficiency of 0.4. Their term for the traffic is left out.
+        - `"tr38.864"`: category 1 and set 1 of 3GPP TR 38.864, with sleep states for `DutyCycle`. It draws 55
+          units, and 280 with 64 antennas at 55 dBm. `"tr38.864-set2"`, `"tr38.864-cat2"` and
+          `"tr38.864-cat2-set2"` are the report's other stations below 6 GHz. We chose a unit of 5 W, and of
+          43.75 W in category 2. A name such as `"tr38.864@4W"` sets another.
 
         Examples:
             >>> import torch_qmimo as qm
@@ -139,7 +147,8 @@ class PowerModel(Constants):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A model that was pickled before a field existed gets that field's default.
         super().__setstate__(state)
-        for name, default in (("amplifier_exponent", 1.0), ("data_share", 1.0), ("access_point", 0.0)):
+        added = {"amplifier_exponent": 1.0, "data_share": 1.0, "access_point": 0.0, "idle_antenna": 0.0}
+        for name, default in added.items():
             if not hasattr(self, name):
                 setattr(self, name, default)
 

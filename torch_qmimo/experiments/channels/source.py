@@ -21,7 +21,7 @@ from torch_qmimo.model.code_presets import CODE_FIELDS
 from torch_qmimo.model.estimation import draw_true_channel
 from torch_qmimo.model.settings import check_count
 from torch_qmimo.model.tensors import abs2
-from torch_qmimo.presets import POWER_FIELDS, POWER_PRESETS
+from torch_qmimo.presets import POWER_FIELDS, PRESET_NAMES
 from torch_qmimo.scenarios import Scenario
 from torch_qmimo.system_settings import SystemSettings
 from torch_qmimo.units import PLAUSIBLE_SNR_DB, dbm_to_watts
@@ -59,7 +59,8 @@ def build_scenario(settings: Mapping[str, Any], sizes: Sizes | None = None) -> S
         if (points := sizes.access_points(given.get("access_points"))) is not None:
             given["access_points"] = points
     if "site" in given:
-        scenario = Scenario.site(expect_choice("site", given.pop("site"), POWER_PRESETS), **given)
+        expect_choice("site", given["site"].partition("@")[0], PRESET_NAMES)
+        scenario = Scenario.site(given.pop("site"), **given)
     else:
         scenario = Scenario(**given)
     for name in ("max_access_point_power", "power_model.access_point"):
@@ -156,7 +157,7 @@ class ChannelSource:
         check_count("samples", self.samples)
         if not isinstance(self.seed, int) or self.seed < 0:
             raise ValueError(f"seed must be a whole number that is not negative, got {self.seed!r}")
-        check_sample_size(*self.sizes.as_single_antennas, self.scenario.rays)
+        check_sample_size(*self._drawn_sizes.as_single_antennas, self.scenario.rays)
         if self.recording and self.samples > len(self.recording.h):
             hint = "; ask for more groups" * self.recording.grouped
             raise ValueError(f"samples is {self.samples}, and the file holds {len(self.recording.h)}{hint}")
@@ -167,6 +168,11 @@ class ChannelSource:
             cell = self.scenario
             return Sizes(cell.subcarriers, cell.users, cell.user_antennas, cell.antennas)
         return self.recording.sizes
+
+    @property
+    def _drawn_sizes(self) -> Sizes:
+        """Chunks of equal length keep the points of a sweep over `antennas` paired."""
+        return self.sizes._replace(antennas=self.scenario.largest_array or self.sizes.antennas)
 
     @property
     def first(self) -> Chunk:
@@ -187,7 +193,7 @@ class ChannelSource:
     @property
     def starts(self) -> range:
         """The first sample of each chunk."""
-        step = min(CHUNK_SAMPLES, CHUNK_ENTRIES // working_entries(*self.sizes.as_single_antennas))
+        step = min(CHUNK_SAMPLES, CHUNK_ENTRIES // working_entries(*self._drawn_sizes.as_single_antennas))
         return range(0, self.samples, max(step, 1))
 
     def chunk(self, start: int) -> Chunk:

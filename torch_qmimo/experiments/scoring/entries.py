@@ -14,6 +14,7 @@ class Entry:
     """`match_sum_rate` names an earlier entry whose sum SE is this one's floor.
 
     `budget_price` is a price of a watt, by which each channel's power budget is chosen for the method.
+    `sleep` has the states and the period of a duty cycle. `prove` asks for a lower bound on the watts.
     """
 
     method: Method
@@ -22,6 +23,8 @@ class Entry:
     match_sum_rate: str | None = None
     common_floors: Mapping[str, Any] = field(default_factory=dict)  # it is judged by them, given or not
     budget_price: float | None = None
+    sleep: tuple[list[list[float]], float] | None = None
+    prove: bool = False
 
     @classmethod
     def of(cls, method: Method, **options: Any) -> "Entry":

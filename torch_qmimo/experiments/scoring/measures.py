@@ -10,10 +10,19 @@ from tqdm import tqdm
 
 from torch_qmimo.algorithms.calls import score
 from torch_qmimo.experiments.config import expect_choice
-from torch_qmimo.experiments.scoring.back_off import run_at_price
 from torch_qmimo.experiments.scoring.entries import Entry
-from torch_qmimo.experiments.scoring.metrics import LINK, METRICS, SERVICE, SUMMARY, Basis, Row, in_megabits
+from torch_qmimo.experiments.scoring.metrics import (
+    LINK,
+    METRICS,
+    ON_REQUEST,
+    SERVICE,
+    SUMMARY,
+    Basis,
+    Row,
+    in_megabits,
+)
 from torch_qmimo.experiments.scoring.outcome import Chunk, Outcome, Values, run_entry
+from torch_qmimo.experiments.scoring.running import run_method
 from torch_qmimo.experiments.scoring.simulation import Simulation
 from torch_qmimo.experiments.scoring.statistics import Tally, summarise
 from torch_qmimo.model.link import build_link, through_dacs, with_band
@@ -22,7 +31,16 @@ from torch_qmimo.model.settings import like
 from torch_qmimo.model.system import System
 from torch_qmimo.model.watts import bits_per_joule
 
-PERFORMANCE = (*SUMMARY, *SERVICE, "iterations", "converged", "feasible", "within_budget", "net_rate")
+PERFORMANCE = (
+    *SUMMARY,
+    *SERVICE,
+    "iterations",
+    "converged",
+    "feasible",
+    "within_budget",
+    "net_rate",
+    *ON_REQUEST,
+)
 # A measured rate this little below its floor, relatively, meets it.
 MEASURED_SLACK = 0.01
 
@@ -133,6 +151,8 @@ def check_measured(
             raise ValueError(f"{name} has {metric}, which needs a floor")
         if metric == "net_rate" and all(x.price is None for x in entries):
             raise ValueError(f"{name} has {metric}, which needs a watt_price")
+        if metric in ON_REQUEST and not any(x.sleep if metric == "duty" else x.prove for x in entries):
+            raise ValueError(f"{name} has {metric}, which needs {ON_REQUEST[metric]}")
 
 
 def check_link(measure: str, chunk: Chunk) -> None:
@@ -166,8 +186,7 @@ def run_entries(chunk: Chunk, entries: Sequence[Entry], warm_up: bool = False) -
         if warm_up:
             with torch.random.fork_rng([]):
                 run_entry(entry, chunk)
-        price = entry.budget_price
-        outcome = run_entry(entry, chunk) if price is None else run_at_price(entry, chunk, price)
+        outcome = run_method(entry, chunk)
         sum_rates[entry.label] = outcome.solution.sum_rate
         yield outcome
 
@@ -194,6 +213,8 @@ def to_rows(
             "watt_price": entry.price,
             "price_given": "solver" if entry.budget_price is None else "budget",
         }
+    for entry in entries:
+        given[entry.label] |= {"sleep_period": entry.sleep[1]} if entry.sleep else {}
     return [
         row | in_megabits(row, basis) | basis._asdict() | given[row["method"]]
         for row in summarise(tallies, level_name)

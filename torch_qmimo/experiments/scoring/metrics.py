@@ -38,6 +38,9 @@ METRICS = {
     "antennas_on": Metric("Antennas on", style=".1f"),
     "points_on": Metric("Points on", style=".1f"),
     "power": Metric("Power", "W"),
+    "duty": Metric("Duty", style=".1%"),
+    "lower_bound": Metric("Lower bound", "W"),
+    "gap_percent": Metric("Gap, at most", "%"),
     "net_rate": Metric("Net rate", "bit/s/Hz"),  # the sum SE less the price of the watts
     "milliseconds": Metric("Time", "ms a channel"),
     "iterations": Metric("Iterations", style=".1f"),
@@ -55,6 +58,8 @@ METRICS = {
 # Points are counted only where a system names them.
 HARDWARE = ("points_on", "antennas_on", "power")
 SUMMARY = ("energy_efficiency", "sum_rate", "users_served", *HARDWARE)
+# These exist only with a setting.
+ON_REQUEST = {"duty": "a sleep_period", "lower_bound": "--prove", "gap_percent": "--prove"}
 # Each is the other metric times the bandwidth in MHz and the share of the time that carries data.
 _IN_MBIT = {
     "energy_efficiency": "mbit_per_joule",
@@ -116,6 +121,13 @@ def basis_notes(rows: Sequence[Row]) -> list[str]:
     if len(shares) == 1 and (share := min(shares)) < 1:
         notes.append(
             f"Data is sent {share:.1%} of the time, which Mbit/s and Mbit/J count and figures per Hz do not"
+        )
+    if sleeps := any("duty" in row for row in rows):
+        notes.append("Rates and watts are means over bursts and sleep. Antennas are counted while sending")
+    if any("lower_bound" in row for row in rows):
+        same = ", at the same duty and sleep state" * sleeps
+        notes.append(
+            f"No linear precoder gives each user its rate with fewer watts than the lower bound{same}"
         )
     if unpriced := {row["method"]: None for row in rows if row.get("price_given") == "budget"}:
         notes.append(

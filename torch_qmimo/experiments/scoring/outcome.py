@@ -15,6 +15,8 @@ from torch_qmimo.model.goal import goal_batch, goal_settings, meets
 from torch_qmimo.model.settings import NOT_NEGATIVE, as_setting, broadcast_batch, like
 from torch_qmimo.model.solution import Solution
 from torch_qmimo.model.system import System
+from torch_qmimo.model.tensors import or_one
+from torch_qmimo.model.watts import bits_per_joule
 
 Values = dict[str, Tensor]
 
@@ -43,6 +45,20 @@ class Chunk(NamedTuple):
         return (calls if self.streams is None else stream_calls).score(system, h, w)
 
 
+class Sleep(NamedTuple):
+    duty: Tensor
+    state: Tensor
+    watts: Tensor  # of the pauses and transitions, as a mean over the period
+    burst: Any  # the `Outcome` while sending
+
+    def mean_watts(self, sending: Tensor) -> Tensor:
+        return self.duty * sending + self.watts
+
+    def over_time(self, sending: Solution) -> Solution:
+        rates, power = self.duty[..., None] * sending.rates, self.mean_watts(sending.power)
+        return sending._replace(rates=rates, power=power, energy_efficiency=bits_per_joule(rates, power))
+
+
 class Outcome(NamedTuple):
     chunk: Chunk
     solver: Any
@@ -52,6 +68,8 @@ class Outcome(NamedTuple):
     floors_met: Tensor | None
     price: Any
     seconds: float = 0.0  # in the method itself, without building it or scoring it
+    sleep: Sleep | None = None  # with it, rates, floors and watts are means over time
+    lower_bound: Tensor | None = None  # on the watts that its rates need
 
     def promised(self) -> Values:
         names = (*SUMMARY, "iterations", "converged", "feasible")
@@ -62,10 +80,20 @@ class Outcome(NamedTuple):
         if self.price is not None:
             price = like(as_setting("watt_price", self.price, NOT_NEGATIVE), self.solution.power)
             values["net_rate"] = self.solution.sum_rate - price * self.solution.power
+        if self.sleep is not None:
+            values["duty"] = self.sleep.duty
+        if (bound := self.lower_bound) is not None:
+            values |= {
+                "lower_bound": bound,
+                "gap_percent": 100 * (self.solution.power - bound) / or_one(bound),
+            }
         return values | {"within_budget": self.within_budget} | met
 
     def delivered(self) -> Solution | None:
-        return None if self.chunk.truth is None else self.chunk.score(self.solution.w, on_truth=True)
+        if self.chunk.truth is None:
+            return None
+        seen = self.chunk.score(self.solution.w, on_truth=True)
+        return seen if self.sleep is None else self.sleep.over_time(seen)
 
     def service(self, view: str, seen: Solution, slack: float = 0.0) -> Values:
         """What the users get in another view of the link than the design's."""

@@ -31,6 +31,7 @@ from torch_qmimo.experiments.scoring.entries import (
 )
 from torch_qmimo.experiments.scoring.measures import MEASURES, check_link
 from torch_qmimo.experiments.scoring.metrics import Basis
+from torch_qmimo.experiments.scoring.running import with_sleep
 from torch_qmimo.experiments.scoring.simulation import Simulation
 from torch_qmimo.experiments.studies.grid import Settings, flat_settings, grid, read_axes
 from torch_qmimo.experiments.studies.layout import PlotLayout, read_layout
@@ -43,6 +44,8 @@ from torch_qmimo.model.system import System
 
 FORMAT_VERSION = 1
 DEFAULT_SAMPLES = 1000
+# Options that any method can have.
+_SLEEP = ("sleep_period", "sleep_states")
 _SECTIONS = (
     *("format_version", "title", "samples", "seed", "scenario", "channels"),
     *("methods", "options", "rate_unit", "measure", "simulation", "sweep", "plot"),
@@ -114,6 +117,13 @@ def _build(config: Any, path: Path, samples: int | None, options: Settings, only
     files = StudyFiles(path.parent, config.get("channels"), seed)
     plan = _Plan(entries, measure, config.get("rate_unit"), samples, seed, files)
     points = [_build_point(labels, base | settings, plan) for labels, settings in grid(axes)]
+    named = [
+        *base,
+        *(name for _, settings in grid(axes) for name in settings),
+        *(n for x in entries for n in x.options),
+    ]
+    if any(x.endswith("sleep_states") for x in named) and not any(x.sleep for p in points for x in p.entries):
+        raise ValueError("sleep_states needs a sleep_period")
     for code in (x.method.file for x in entries if x.method.file and x.method.file.is_file()):
         files.add(code.resolve())
     identity = {
@@ -191,7 +201,7 @@ def _split_settings(settings: Settings, plan: _Plan) -> dict[str, Settings]:
         owner, _, key = expect("a setting", name, str).rpartition(".")
         if owner in ("power_model", "code"):
             owner, key = "", name
-        elif not owner and key not in SETTING_KINDS and (key in FLOORS or takers(plan.entries, key)):
+        elif not owner and key not in SETTING_KINDS and (key in FLOORS + _SLEEP or takers(plan.entries, key)):
             owner = "options"
         if owner not in groups:
             raise ValueError(f"{name} is set, but {owner} is not among this study's methods or its measure")
@@ -223,7 +233,18 @@ def _build_point(labels: dict[str, Any], settings: Settings, plan: _Plan) -> Poi
         return replace(entry, options={entry.method.aliases.get(name, name): x for name, x in given.items()})
 
     shared = {name: value for name, value in in_solver_terms(groups["options"]).items() if value is not None}
-    entries = share_options(list(map(with_own_options, plan.entries)), shared)
+    sleep = {name: shared.pop(name, None) for name in _SLEEP}
+
+    def asleep(entry: Entry) -> Entry:
+        options = sleep | dict(entry.options)
+        period, states = map(options.pop, _SLEEP)
+        if period is not None and plan.measure in ("convergence", "simulation"):
+            raise ValueError(f"{plan.measure} cannot be measured with a sleep_period")
+        entry = replace(entry, options=options)
+        # Some points or methods may go without the sleep that others have.
+        return entry if period is None else with_sleep(entry, period, states, groups[""].get("site"))
+
+    entries = list(map(asleep, share_options(list(map(with_own_options, plan.entries)), shared)))
     for entry in entries:
         _check_options(entry.with_options(min_sum_rate=0) if entry.match_sum_rate else entry, system)
     simulation = _read_simulation(groups["simulation"], system) if plan.measure == "simulation" else None
