@@ -1,7 +1,7 @@
 import pytest
 
 from scripts.evidence import demo
-from scripts.examples import denoiser, fairness, learned_bits, own_network, site_load
+from scripts.examples import denoiser, fairness, learned_bits, own_network, site_load, sleep
 from scripts.maintenance import site_load_picture
 
 
@@ -25,13 +25,19 @@ def test_learned_bits_beat_their_start():
     assert efficiency["learned"] > 1.1 * efficiency["10 bits"]
 
 
-def test_min_power_saves_watts_over_zero_forcing(tmp_path):
+def test_min_power_saves_watts_over_zero_forcing():
     watts = site_load.run(channels=1, subcarriers=2, demands=(1.0, 3.0))
     least, best_number, all_on = (watts[name].power for name in site_load.METHODS)
     assert all(found.feasible.all() for found in watts.values())
     assert ((least < best_number) & (best_number < all_on)).all()
     assert least[0] < least[1]
-    site_load_picture.plot(watts, (1.0, 3.0)).savefig(tmp_path / "load.png", dpi=30)
+
+
+def test_sleep_and_switching_off_save_most_together(tmp_path):
+    found = sleep.run(channels=1, demands=(0.2,), antennas=4, users=1, max_antenna_power=None)
+    neither, asleep, off, both = (watts for watts, _, _ in found.values())
+    assert both <= asleep < off < neither
+    site_load_picture.plot(found, (0.2,)).savefig(tmp_path / "load.png", dpi=30)
 
 
 def test_proportional_fairness_gives_every_user_a_turn():

@@ -82,6 +82,15 @@ def test_results_read_back_whatever_the_shape(tmp_path, suffix, batch_shape):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_stored_result_has_its_sleep_and_its_bound(suffix):
+    result = load_result(FIXTURES / f"result_v4{suffix}")
+    assert (result["sleep_period"], result["sleep_states"]) == (0.02, [[0.01, 0.005, 1e-4], [0.02, 0, 0]])
+    assert_allclose(result["rates"], result["duty"][..., None] * result["sending_rates"])
+    assert_allclose(result["power"], result["lower_bound"] * (1 + result["gap_percent"] / 100))
+    assert_array_equal(result["sleep_state"][0], [0, 0])
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_stored_result_has_its_access_points(suffix):
     result = load_result(FIXTURES / f"result_v3{suffix}")
     assert_array_equal(result["access_points"], [0, 1, 0])

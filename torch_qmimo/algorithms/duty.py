@@ -9,6 +9,7 @@ mean is at least the formula's value at the duty a with the watts P(b). Each ste
 that bound is lowest in any state. One solve serves all states, since P does not depend on them.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -80,7 +81,10 @@ def search_duty(
     searching, history = torch.ones_like(found.feasible), []
     for step in range(MAX_SOLVES if takes_floors else 1):
         if step:
-            found = solve(while_sending(demands, trial))
+            with warnings.catch_warnings():
+                # A trial may ask for more than a code carries, which is no fault of the user's.
+                warnings.filterwarnings("ignore", ".* the code's max_rate")
+                found = solve(while_sending(demands, trial))
         shortest = _shortest_duty(found.rates, demands)
         shortest = trial * (shortest > 0) if has_outage else shortest
         found = found._replace(feasible=found.feasible & meets(trial, shortest))

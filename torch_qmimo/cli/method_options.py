@@ -161,7 +161,7 @@ def read_options(args: argparse.Namespace, scenario: Scenario) -> dict[str, Any]
 
 def read_entry(args: argparse.Namespace, options: dict[str, Any]) -> Entry:
     entry = Entry.of(find_method(args.method))
-    for name in options:
+    for name in _needing_a_taker(args, options):
         if not takers([entry], _keyword(name)):
             able = " or ".join(methods_taking(_keyword(name)))
             raise ValueError(
@@ -184,11 +184,16 @@ def read_entries(
     # Two modules may use one name.
     entries = [x if labels.count(x.label) == 1 else Entry(x.method, x.method.name) for x in entries]
     check_labels(entries)
-    for name in options:
+    for name in _needing_a_taker(args, options):
         if not takers(entries, _keyword(name)):
             able = " or ".join(methods_taking(_keyword(name))) or "a method that takes it"
             raise ValueError(f"{_called(name)} needs {able} among --methods")
     return share_options(entries, _for_solvers(options))
+
+
+def _needing_a_taker(args: argparse.Namespace, options: dict[str, Any]) -> list[str]:
+    """With sleep, any method honours a floor by its duty."""
+    return [name for name in options if name not in FLOORS or not getattr(args, "sleep_period", None)]
 
 
 def _keyword(name: str) -> str:

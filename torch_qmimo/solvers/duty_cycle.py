@@ -38,8 +38,8 @@ class DutyCycle(nn.Module):
 
     Examples:
         >>> import torch_qmimo as qm
-        >>> h, system = qm.Scenario.site("tr38.864", users=2, antennas=8).sample(1)
-        >>> bursts = qm.DutyCycle(qm.MinPower(system), sleep_states="tr38.864", period=0.02)
+        >>> h, system = qm.Scenario.site("tr38.864", users=2, max_antenna_power=None).sample(1)
+        >>> bursts = qm.DutyCycle(qm.MinPower(system, effort="fast"), sleep_states="tr38.864", period=0.02)
         >>> out = bursts(h, min_user_rate=0.1)
         >>> out.sleep_state, out.mean_rates.round(decimals=3)
         (tensor([1]), tensor([[0.1000, 0.1000]]))

@@ -70,7 +70,14 @@ def _prove_in_pieces(
 ) -> Proof:
     size = max(1, POOL_ENTRIES // (max_nodes * exact.link.channel.shape[-1]))
     bar = tqdm(
-        total=len(watts), desc="proving", unit=" channels", disable=None, leave=False, delay=2, miniters=0
+        total=len(watts),
+        desc="proving",
+        unit=" channels",
+        disable=None,
+        leave=False,
+        delay=2,
+        miniters=0,
+        smoothing=0,
     )
 
     def piece(part: tuple[Problem, Problem, Tensor]) -> Proof:

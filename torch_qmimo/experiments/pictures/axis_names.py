@@ -49,6 +49,7 @@ _NAMES = {
     "area_side": AxisName("Side of the area", "m"),
     "min_sum_rate": AxisName("Floor on the sum rate"),
     "min_user_rate": AxisName("Floor on each user"),
+    "sleep_period": AxisName("Sleep period", "ms", 1e3),
     "gap_db": AxisName("Gap of the code", "dB"),
     "min_rate": AxisName("Cut-off of the code", "bit/s/Hz"),
     "max_rate": AxisName("Cap of the code", "bit/s/Hz"),

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from tqdm import tqdm
+
 from torch_qmimo.algorithms.duty import search_duty, while_sending
 from torch_qmimo.experiments.scoring.back_off import run_at_price
 from torch_qmimo.experiments.scoring.entries import Entry
@@ -39,16 +41,21 @@ def run_method(entry: Entry, chunk: Chunk) -> Outcome:
     if entry.sleep is None:
         return _proven(entry, _run_awake(entry, chunk))
     trials: list[Outcome] = []
+    bar = tqdm(desc="trying duties", unit=" solves", disable=None, leave=False, delay=2)
 
     def solve(floors: Mapping[str, Any]) -> Any:
         trials.append(_run_awake(_with_floors(entry, floors), chunk))
+        bar.update()
         return trials[-1].solution
 
     takes_floors, has_outage = (
         any(map(entry.method.keyword, entry.floors)),
         entry.setting("outage") is not None,
     )
-    cycle = search_duty(solve, entry.floors, *entry.sleep, takes_floors=takes_floors, has_outage=has_outage)
+    with bar:
+        cycle = search_duty(
+            solve, entry.floors, *entry.sleep, takes_floors=takes_floors, has_outage=has_outage
+        )
     sending = _with_floors(entry, while_sending(entry.floors, cycle.duty))
     burst = judge(sending, chunk, cycle.solution, trials[0].solver)
     burst = _proven(sending, burst._replace(seconds=sum(x.seconds for x in trials)))
