@@ -15,7 +15,6 @@ import pytest
 import torch_qmimo as qm
 from scripts.maintenance.record_interface import HOOKS
 from tests.manual import ROOT, STABLE, internals_used
-from torch_qmimo.solvers.unrolled.controller import Controller
 
 NAMES = sorted(STABLE)
 # Lightning and the library call these, and a user does not.
@@ -65,8 +64,9 @@ def test_the_docstring_has_meaning_shapes_and_an_example(name):
         assert (internals_used(code), undefined_names(code)) == ([], set())
 
 
-def test_examples_hold_for_other_weights(monkeypatch):
-    monkeypatch.setattr("torch_qmimo.solvers.unrolled.module.read_controller", lambda path: Controller(4))
+def test_examples_hold_for_other_weights(monkeypatch, tmp_path):
+    qm.UnrolledQGPIEEM(qm.System(4, 4), 4).save(untrained := tmp_path / "w.json")
+    monkeypatch.setattr("torch_qmimo.solvers.unrolled.checkpoint.default_checkpoint", lambda kind: untrained)
     parse = partial(doctest.DocTestParser().get_doctest, globs={}, filename=None, lineno=0)
     examples = [parse(documented(name).__doc__, name=name) for name in NAMES if "Sionna" not in name]
     loading = [x for x in examples if any(re.search('pretrained|"unrolled"', y.source) for y in x.examples)]

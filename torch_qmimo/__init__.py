@@ -34,6 +34,7 @@ Scores and results
     EfficiencyLoss                           for training: −log EE, and a penalty for missed floors
     compare, frontier                        methods side by side; their curves of EE against the sum rate
     plot_solution                            a picture of one solution
+    plot_history                             ρ, the step sizes and the EE of each of the layer's iterations
     load_result                              what `qmimo solve` wrote
 
 Symbols through converters
@@ -53,6 +54,7 @@ from typing import TYPE_CHECKING
 # Names load on first use, so that the command line starts without torch.
 _EXPORTS = {
     "experiments.comparison": ["compare", "frontier"],
+    "experiments.pictures.history_chart": ["plot_history"],
     "experiments.pictures.solution_chart": ["plot_solution"],
     "files": ["load_channels", "load_result"],
     "model.channel": ["QuantizedChannel"],
@@ -82,6 +84,7 @@ _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in nam
 if TYPE_CHECKING:
     from torch_qmimo.experiments.comparison import compare as compare
     from torch_qmimo.experiments.comparison import frontier as frontier
+    from torch_qmimo.experiments.pictures.history_chart import plot_history as plot_history
     from torch_qmimo.experiments.pictures.solution_chart import plot_solution as plot_solution
     from torch_qmimo.files import load_channels as load_channels
     from torch_qmimo.files import load_result as load_result

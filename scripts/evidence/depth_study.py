@@ -11,14 +11,11 @@ import shlex
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
 
 import torch_qmimo as qm
-from torch_qmimo.algorithms.unrolled.policy import Policy, learned_knobs
 from torch_qmimo.cli.main import main as qmimo
 from torch_qmimo.experiments.pictures.style import Format, method_look, picture, save
 
@@ -51,13 +48,10 @@ def make_case(count: int, seed: int, floored: bool) -> Case:
 
 
 def layer_with_rho(depth: int, rho: float, case: Case) -> qm.Solution:
-    def pinned(policy: Policy, *arguments: Any) -> tuple:
-        knobs, context = learned_knobs(policy.sample, *arguments)
-        return knobs._replace(rho=torch.full_like(knobs.rho, rho)), context
-
     h, system, floor = case
-    with mock.patch.object(Policy, "choose_knobs", pinned):
-        return qm.UnrolledQGPIEEM(system, depth, backend="torch")(h, min_sum_rate=floor)
+    layer = qm.UnrolledQGPIEEM(system, depth)
+    layer.controller.register_forward_hook(lambda module, state, chosen: chosen | {"rho": rho})
+    return layer(h, min_sum_rate=floor)
 
 
 def classical_with_rho(rho: float, case: Case) -> qm.Solution:

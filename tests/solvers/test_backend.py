@@ -35,7 +35,7 @@ from torch_qmimo.solvers import backend
 @pytest.fixture(autouse=True)
 def fresh_process(monkeypatch):
     """Whatever a test finds missing or broken is forgotten after it."""
-    monkeypatch.setattr(compiling, "_warned", False)
+    monkeypatch.setattr(compiling, "_SAID", set())
     yield
     for memory in (compiling.MISSING, compiling.BROKEN):
         memory.clear()

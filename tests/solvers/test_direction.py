@@ -8,9 +8,9 @@ from scripts.references.dense_numpy import distortion
 from tests.support import draw, reference
 from torch_qmimo.algorithms.calls import prepare
 from torch_qmimo.algorithms.steps.direction import direction_step, kkt_terms, transmit
-from torch_qmimo.algorithms.unrolled.layer import Stage, layer
-from torch_qmimo.algorithms.unrolled.networks import Knobs
-from torch_qmimo.algorithms.unrolled.policy import Policy
+from torch_qmimo.algorithms.unrolled.layer import Steps
+from torch_qmimo.algorithms.unrolled.layer_state import LayerState
+from torch_qmimo.algorithms.unrolled.parameters import StepParameters
 from torch_qmimo.algorithms.unrolled.stack import start
 from torch_qmimo.model.link import build_link
 
@@ -57,21 +57,16 @@ def test_step_matches_the_literal_matrices(antennas, users, tau, mu, rho):
     np.testing.assert_allclose(step[0], expected / np.linalg.norm(expected), atol=1e-10, rtol=0)
 
 
-class Neutral(Policy):
-    """The paper's choices: a given μ and ρ, whole steps, and no rebalancing."""
-
-    def choose_knobs(self, link, goal, state):
-        return Knobs(*[torch.ones_like(state.tau)] * len(Knobs._fields))._replace(**self.sample), None
-
-
-def test_with_neutral_knobs_a_layer_takes_the_papers_step():
+def test_with_the_papers_parameters_a_layer_takes_the_papers_step():
     data, h, system = reference("direction_step")
     tau, mu, rho = (torch.from_numpy(data[name]).expand(len(h)) for name in ("tau", "mu", "rho"))
     problem = prepare(system, h, {}, (len(h),))
     direction = transmit(problem.link, torch.from_numpy(data["v_before"])[:, None])
     before = start(problem)._replace(direction=direction, tau=tau)
-    after = layer(*problem, before, Neutral({"mu": mu, "rho": rho}), Stage.SELECT)
-    np.testing.assert_allclose(after.direction.v[:, 0], data["v_after"], atol=1e-10, rtol=0)
+    whole_steps = StepParameters(*[torch.ones_like(tau)] * len(StepParameters._fields))
+    papers = whole_steps._replace(mu=mu, rho=rho, antenna_boost=0 * tau, user_boost=0 * tau)
+    after = Steps().direction_step(LayerState(*problem, before, num_layers=8), papers)
+    np.testing.assert_allclose(after.v[:, 0], data["v_after"], atol=1e-10, rtol=0)
 
 
 def test_step_matches_the_dense_reference():

@@ -7,7 +7,7 @@ import torch
 
 import torch_qmimo as qm
 from tests.support import FIXTURES, draw, hard_cases, reference
-from torch_qmimo.algorithms.unrolled.networks import Knobs
+from torch_qmimo.algorithms.unrolled.parameters import StepParameters
 
 RAYS = {"fading": "rays", "dac_bits": 4, "adc_bits": 8}
 CLOSE_USERS = RAYS | {"users": 4, "rays": 6, "user_spacing": 0.05, "snr_db": 45}
@@ -199,5 +199,7 @@ def test_only_training_passes_a_gradient_to_the_gates_threshold():
     for training in (False, True):
         layer = qm.UnrolledQGPIEEM.pretrained(system, min_sum_rate=4.0, safeguard=False).train(training)
         layer(h).energy_efficiency.sum().backward()
-        reached.append(layer.controller.output_bias.grad[:, Knobs._fields.index("threshold")].any().item())
+        reached.append(
+            layer.controller.output_bias.grad[:, StepParameters._fields.index("threshold")].any().item()
+        )
     assert reached == [False, True]

@@ -17,7 +17,6 @@ def test_a_step_uses_the_batchs_system_and_floor():
     h, system = draw(8, antennas=6, users=3)
     floor = qm.QGPISEM(system)(h).sum_rate * torch.tensor([0.9, 2.0] * 4)
     layer = qm.UnrolledQGPIEEM(system, 2, min_sum_rate=floor).train()
-    layer.controller.screening.fill_(1e-9)  # users are still screened, but the margin is as good as none
     solution = layer(h)
     missed = (1 - solution.sum_rate / floor).relu()
     expected = 3 * missed.mean() - solution.energy_efficiency.log().mean()

@@ -48,7 +48,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, c
     assert weights(tmp_path / "cut") == weights(tmp_path / "whole")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_run_still_resumes_from_its_weights(tmp_path, version):
     shutil.copytree(CONFIG.parents[1] / f"training_v{version}", tmp_path, dirs_exist_ok=True)
     before = torch.load(tmp_path / "last.ckpt", weights_only=True)["state_dict"][

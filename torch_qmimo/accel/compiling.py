@@ -29,7 +29,7 @@ PERMISSION: ContextVar[Permission] = ContextVar("permission", default=Permission
 # By kernel and precision. Neither ever shrinks, so that a call finds what the same call found before.
 MISSING: set[tuple[Any, Any]] = set()
 BROKEN: dict[tuple[Any, Any], str] = {}
-_warned = False
+_SAID: set[str] = set()
 
 
 def lacks_kernels() -> bool:
@@ -38,22 +38,25 @@ def lacks_kernels() -> bool:
 
 def attempt(permission: Permission, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """The result of a function that runs kernels, or `NotImplemented` if one of them is not to be had."""
-    global _warned
     token = PERMISSION.set(permission)
     try:
         return function(*args, **kwargs)
     except NotCompiled:
         return NotImplemented
     except KernelFailure as failure:
-        reason = " ".join(str(failure).split())[:300]
-        if permission.insisting:
-            raise ValueError(f"backend='fused' cannot run: {reason}") from failure
-        if not _warned:
-            _warned = True
-            warnings.warn(f"the slower torch path is used, because {reason}", RuntimeWarning, stacklevel=1)
-        return NotImplemented
+        return step_aside(permission, "failure", " ".join(str(failure).split())[:300])
     finally:
         PERMISSION.reset(token)
+
+
+def step_aside(permission: Permission, topic: str, reason: str) -> Any:
+    """Leaves the work to torch, and says why, once for each topic."""
+    if permission.insisting:
+        raise ValueError(f"backend='fused' cannot run: {reason}")
+    if topic not in _SAID:
+        _SAID.add(topic)
+        warnings.warn(f"the slower torch path is used, because {reason}", RuntimeWarning, stacklevel=1)
+    return NotImplemented
 
 
 class CompileListener(event.Listener):

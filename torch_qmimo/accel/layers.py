@@ -22,14 +22,14 @@ from torch_qmimo.accel.features import (
 )
 from torch_qmimo.accel.link import circuit_power, row_power, smooth_circuit_power, transmit, unit_norm
 from torch_qmimo.accel.maths import dot, exp, fill, largest, or_one, scale, scale_columns
-from torch_qmimo.accel.networks import ANTENNAS, USERS, Controller, adjust, choose_knobs
+from torch_qmimo.accel.networks import ANTENNAS, USERS, Controller, adjust, choose_parameters
 from torch_qmimo.accel.power import efficient_power_step
 from torch_qmimo.accel.simd import Pointer, compiled, load, load_twice, store, width, zeros
 from torch_qmimo.accel.workspace import AMPLIFIER, Direction, Link, Scratch, new_matrix
 from torch_qmimo.algorithms.steps.power import MIN_TAU
 from torch_qmimo.algorithms.unrolled.features import NEGLIGIBLE
 from torch_qmimo.algorithms.unrolled.layer import SURE_MARGIN
-from torch_qmimo.algorithms.unrolled.networks import Knobs
+from torch_qmimo.algorithms.unrolled.parameters import StepParameters
 from torch_qmimo.algorithms.unrolled.stack import START_SHARE
 
 
@@ -59,7 +59,7 @@ def _react_to_antennas(
     work: Scratch,
     old: Direction,
     new: Direction,
-    knobs: Knobs,
+    parameters: StepParameters,
     mu: float,
     penalty_scale: Pointer,
 ) -> None:
@@ -70,14 +70,14 @@ def _react_to_antennas(
         lift = zeros(penalty_scale)
         if selecting:
             features = antenna_features(
-                link, work, old, new, n, typical_row, typical_watts, knobs.tau_scale, mu, penalty_scale
+                link, work, old, new, n, typical_row, typical_watts, parameters.tau_scale, mu, penalty_scale
             )
             lift, offset = adjust(controller, layer, ANTENNAS, features)
             store(penalty_scale, n, exp(offset))
         store(
             work.per_antenna[0],
             n,
-            exp(lift + knobs.antenna_boost * growth(load(new.rows, n), load(old.rows, n))),
+            exp(lift + parameters.antenna_boost * growth(load(new.rows, n), load(old.rows, n))),
         )
 
 
@@ -149,15 +149,22 @@ def run_layers(
     scale(link.is_user, 1.0, link.users, carried.weight_scale)
     for layer in range(controller.num_layers):
         features, natural = sample_features(link, work, old, tau, circuit, floor, crowding)
-        knobs = choose_knobs(controller, layer, features)
-        rho = knobs.rho * natural.rho
+        parameters = choose_parameters(controller, layer, features)
+        rho = parameters.rho * natural.rho
         if layer <= gate:
-            antenna_penalty(link, old.rows, knobs.mu * natural.mu, rho, carried.penalty_scale, penalty)
+            antenna_penalty(link, old.rows, parameters.mu * natural.mu, rho, carried.penalty_scale, penalty)
         else:
             for n in range(0, link.antennas, width(on)):
                 store(penalty, n, 1 / load(on, n) - 1)  # infinite where off
         direction_step(
-            link, work, old, tau * knobs.tau_scale, penalty, knobs.damping, carried.weight_scale, new
+            link,
+            work,
+            old,
+            tau * parameters.tau_scale,
+            penalty,
+            1 / parameters.step_size,
+            carried.weight_scale,
+            new,
         )
         if layer <= gate or layer < last:
             crowding = read_probe(link, work, old, new.rows, tau, carried.shift)
@@ -169,17 +176,17 @@ def run_layers(
                 work,
                 old,
                 new,
-                knobs,
+                parameters,
                 natural.mu,
                 carried.penalty_scale,
             )
         if layer < last:
-            _react_to_users(controller, layer, link, work, old, new, tau, knobs.user_boost, carried)
+            _react_to_users(controller, layer, link, work, old, new, tau, parameters.user_boost, carried)
         if layer == gate:
-            _close_gate(link, new, knobs.threshold, carried.penalty_scale, on)
+            _close_gate(link, new, parameters.threshold, carried.penalty_scale, on)
         unit_norm(link, new)
         transmit(link, work, new)
         circuit = smooth_circuit_power(link, new.rows, rho) if layer < gate else circuit_power(link, on)
-        tau = efficient_power_step(link, new, tau, circuit, floor, knobs.tau_step)
+        tau = efficient_power_step(link, new, tau, circuit, floor, parameters.tau_step)
         old, new = new, old
     return old, tau

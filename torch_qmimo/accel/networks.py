@@ -23,20 +23,18 @@ from torch_qmimo.algorithms.unrolled.features import ANTENNA_SPANS, SAMPLE_SPANS
 from torch_qmimo.algorithms.unrolled.networks import (
     CONTEXT_SCALE,
     HIDDEN,
-    KNOB_SPANS,
     LOCAL_HIDDEN,
     LOCAL_SPANS,
     OUTPUT_SCALE,
     OUTPUT_SOFTNESS,
-    RHO_ANNEALING,
-    Knobs,
     Weights,
 )
+from torch_qmimo.algorithms.unrolled.parameters import RHO_ANNEALING, SPANS, StepParameters
 
 ANTENNAS, USERS = range(2)
-KNOBS = len(KNOB_SPANS)
-# One product gives the knobs and, after them, the biases of the antennas' and the users' networks.
-OUTPUTS = KNOBS + 2 * LOCAL_HIDDEN
+PARAMETERS = len(SPANS)
+# One product gives the step parameters and, after them, the biases of the antennas' and the users' networks.
+OUTPUTS = PARAMETERS + 2 * LOCAL_HIDDEN
 # A layer's rows: its hidden bias, its output weights and bias, and two outputs for each local network.
 OUTPUT_ROW, LOCAL_ROW, LAYER_ROWS = 1, HIDDEN + 2, HIDDEN + 6
 
@@ -88,20 +86,20 @@ def new_controller(memory: np.ndarray, real: np.ndarray, weights: Weights) -> Co
         for unit in range(HIDDEN):
             layers[first][unit] = weights.hidden_bias[layer, unit] + sample[len(SAMPLE_SPANS)][unit]
             row = layers[first + OUTPUT_ROW + unit]
-            for knob in range(KNOBS):
-                row[knob] = scale * (
-                    weights.shared_weight[unit, knob] + weights.layer_weight[layer, unit, knob]
+            for index in range(PARAMETERS):
+                row[index] = scale * (
+                    weights.shared_weight[unit, index] + weights.layer_weight[layer, unit, index]
                 )
             for local in range(2 * LOCAL_HIDDEN):
-                row[KNOBS + local] = CONTEXT_SCALE * weights.context_weight[unit, local]
+                row[PARAMETERS + local] = CONTEXT_SCALE * weights.context_weight[unit, local]
         bias = layers[first + OUTPUT_ROW + HIDDEN]
-        for knob in range(KNOBS):
-            bias[knob] = weights.output_bias[layer, knob] / OUTPUT_SOFTNESS
+        for index in range(PARAMETERS):
+            bias[index] = weights.output_bias[layer, index] / OUTPUT_SOFTNESS
         for kind in range(2):
             centres = antenna[len(ANTENNA_SPANS)] if kind == ANTENNAS else user[len(USER_SPANS)]
             for unit in range(LOCAL_HIDDEN):
                 local = kind * LOCAL_HIDDEN + unit
-                bias[KNOBS + local] = weights.context_bias[layer, local] + centres[unit]
+                bias[PARAMETERS + local] = weights.context_bias[layer, local] + centres[unit]
                 for output in range(2):
                     weight = (
                         weights.local_shared[kind, unit, output]
@@ -118,12 +116,12 @@ def _squash(x: Vector) -> Vector:
 
 
 @inlined
-def _knob(outputs: Pointer, index: int) -> float:
-    return KNOB_SPANS[index].centre + KNOB_SPANS[index].width * outputs[index]
+def _in_span(outputs: Pointer, index: int) -> float:
+    return SPANS[index].centre + SPANS[index].width * outputs[index]
 
 
 @compiled
-def choose_knobs(controller: Controller, layer: int, features: SampleFeatures) -> Knobs:
+def choose_parameters(controller: Controller, layer: int, features: SampleFeatures) -> StepParameters:
     """Those for multipliers are left at 0. The local networks' biases stay in `controller.output`."""
     layers, hidden, output, first = (
         controller.layers,
@@ -142,17 +140,17 @@ def choose_knobs(controller: Controller, layer: int, features: SampleFeatures) -
             even += hidden[unit] * load(layers[first + OUTPUT_ROW + unit], i)
             odd += hidden[unit + 1] * load(layers[first + OUTPUT_ROW + unit + 1], i)
         store(output, i, even + odd)
-    for i in range(0, KNOBS, width(output)):
+    for i in range(0, PARAMETERS, width(output)):
         store(hidden, i, _squash(load(output, i)))
-    return Knobs(
-        rho=math.exp(_knob(hidden, 0) - RHO_ANNEALING * layer / controller.num_layers),
-        mu=math.exp(_knob(hidden, 1)),
-        damping=math.exp(_knob(hidden, 2)),
-        tau_scale=math.exp(_knob(hidden, 3)),
-        antenna_boost=_knob(hidden, 4),
-        user_boost=_knob(hidden, 5),
-        threshold=math.exp(_knob(hidden, 6)),
-        tau_step=_knob(hidden, 7),
+    return StepParameters(
+        rho=math.exp(_in_span(hidden, 0) - RHO_ANNEALING * layer / controller.num_layers),
+        mu=math.exp(_in_span(hidden, 1)),
+        step_size=math.exp(_in_span(hidden, 2)),
+        tau_scale=math.exp(_in_span(hidden, 3)),
+        antenna_boost=_in_span(hidden, 4),
+        user_boost=_in_span(hidden, 5),
+        threshold=math.exp(_in_span(hidden, 6)),
+        tau_step=_in_span(hidden, 7),
         floor_step=0.0,
         floor_trust=0.0,
         floor_boost=0.0,
@@ -170,7 +168,7 @@ def adjust(controller: Controller, layer: int, kind: int, features: Any) -> tupl
     row = layer * LAYER_ROWS + LOCAL_ROW + 2 * kind
     first = second = zeros(controller.output)
     for unit in range(LOCAL_HIDDEN):
-        total = zeros(controller.output) + controller.output[KNOBS + kind * LOCAL_HIDDEN + unit]
+        total = zeros(controller.output) + controller.output[PARAMETERS + kind * LOCAL_HIDDEN + unit]
         for feature in range(len(features)):
             total += features[feature] * weights[feature][unit]
         total = maximum(0, total)

@@ -5,13 +5,25 @@ from functools import cache, partial
 from typing import Any
 
 from torch_qmimo.accel import autograd, search_steps, whole_solvers
-from torch_qmimo.accel.compiling import Permission, attempt
+from torch_qmimo.accel.compiling import Permission, attempt, step_aside
+from torch_qmimo.accel.definitions import Definition
 from torch_qmimo.accel.tracing.per_sample import per_sample
 from torch_qmimo.algorithms import calls, problem
 from torch_qmimo.algorithms.fixed_set import allocation, refine
 from torch_qmimo.algorithms.replaceable import Replacements
 from torch_qmimo.algorithms.steps import direction, products, uplink
-from torch_qmimo.algorithms.unrolled import finish, layer, multipliers, policy, referral, run, stack
+from torch_qmimo.algorithms.unrolled import (
+    finish,
+    layer,
+    layer_state,
+    multipliers,
+    networks,
+    parameters,
+    rebalancing,
+    referral,
+    run,
+    stack,
+)
 from torch_qmimo.algorithms.unrolled.state import State
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.limits import Limits
@@ -76,31 +88,48 @@ OFFERS: dict[Callable[..., Any], Offer] = {
     refine.refine: (search_steps.refine, PAPERS_LINK | {"error", "min_sum_rate", "max_antennas", "outage"}),
     allocation.spend: _traced(allocation.spend),
     stack.first_state: _traced(stack.first_state),
-    stack.with_direction: _traced(stack.with_direction),
-    policy.learned_knobs: _traced(policy.learned_knobs, shared=1),
+    layer_state.with_direction: _traced(layer_state.with_direction),
+    networks.learned_parameters: _traced(networks.learned_parameters, shared=1),
+    parameters.default_parameters: _traced(parameters.default_parameters),
     multipliers.in_shannon_terms: _traced(multipliers.in_shannon_terms),
     multipliers.update_cap_multipliers: _traced(multipliers.update_cap_multipliers),
     multipliers.update_floor_multipliers: _traced(multipliers.update_floor_multipliers),
     layer.kkt_matrices: _traced(layer.kkt_matrices),
-    policy.learned_scales: _traced(policy.learned_scales, shared=1),
-    layer.power_step: _traced(layer.power_step),
+    rebalancing.scales_after: _traced(rebalancing.scales_after, shared=1),
+    layer.newton_power_step: _traced(layer.newton_power_step),
     finish.best_power: _traced(finish.best_power),
     referral.doubt: _traced(referral.doubt),
 }
 
 
+_definition = cache(Definition)
+
+
 @cache
 def replacements(compiling: bool, insisting: bool) -> Replacements:
     permission = Permission(compiling, insisting)
-    return {definition: partial(_where_supported, permission, *offer) for definition, offer in OFFERS.items()}
+    return {
+        function: partial(_where_supported, permission, function, *offer)
+        for function, offer in OFFERS.items()
+    }
 
 
 def _where_supported(
-    permission: Permission, replacement: Callable[..., Any], supported: set[str], *args: Any, **kwargs: Any
+    permission: Permission,
+    function: Callable[..., Any],
+    replacement: Callable[..., Any],
+    supported: set[str],
+    *args: Any,
+    **kwargs: Any,
 ) -> Any:
     for argument in (*args, *kwargs.values()):
         if isinstance(argument, _HAVE_FIELDS) and not supported.issuperset(_fields_in_use(argument)):
             return NotImplemented
+    if changes := _definition(function).changes():
+        reason = (
+            f"{', '.join(changes[:3])} changed, and the kernels would not follow; see docs/architecture.md"
+        )
+        return step_aside(permission, "change", reason)
     return attempt(permission, replacement, *args, **kwargs)
 
 

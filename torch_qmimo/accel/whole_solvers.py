@@ -12,16 +12,16 @@ from torch_qmimo.accel.networks import controller_words
 from torch_qmimo.algorithms.calls import flatten, prepare, restore
 from torch_qmimo.algorithms.dinkelbach import Options, SumRateOptions
 from torch_qmimo.algorithms.problem import Problem
+from torch_qmimo.algorithms.unrolled.layer_state import gate_layer
 from torch_qmimo.algorithms.unrolled.networks import Weights
 from torch_qmimo.algorithms.unrolled.safeguard import Trial, improve
-from torch_qmimo.algorithms.unrolled.stack import Mode, gate_layer
+from torch_qmimo.algorithms.unrolled.stack import Mode, Stack
 from torch_qmimo.algorithms.unrolled.starts import Start, first_aim
 from torch_qmimo.model.goal import GoalSettings
 from torch_qmimo.model.link import with_band
 from torch_qmimo.model.precision import in_full_precision
 from torch_qmimo.model.solution import Solution
 from torch_qmimo.model.system import System
-from torch_qmimo.model.trees import needs_gradient
 
 
 def solve_eem(system: System, h: Tensor, options: Options, from_rzf: bool) -> tuple[Solution, Tensor]:
@@ -37,12 +37,14 @@ def solve_sem(system: System, h: Tensor, options: SumRateOptions) -> Solution:
     return solve(dinkelbach.maximise_sum_rate, system, h, {}, options)[0]
 
 
-def solve_unrolled(system: System, h: Tensor, goal: GoalSettings, weights: Weights, mode: Mode) -> Solution:
-    if _needs_gradient((h, system, *weights, *goal.values())):
+def solve_unrolled(system: System, h: Tensor, goal: GoalSettings, stack: Stack, mode: Mode) -> Solution:
+    if not isinstance(weights := stack.weights, Weights) or _needs_gradient(
+        (h, system, *weights, *goal.values())
+    ):
         return NotImplemented
     screening = bool(weights.screening)
     arguments, words = _arguments(weights, mode, screening)
-    aim = first_aim(screening, mode.margin)
+    aim = first_aim(screening, not mode.training)
     solution = solve(unrolled.unroll, system, h, goal, arguments, aim=aim, extra_words=words)[0]
     trusted = solution.converged & solution.feasible
     if mode.starts == 1 and (not mode.safeguard or trusted.all()):
@@ -54,13 +56,17 @@ def solve_unrolled(system: System, h: Tensor, goal: GoalSettings, weights: Weigh
         problem = prepare(system, h, goal, batch)
         # Only a gradient would need the first start again.
         unused = Start(flat.rates > 0, flat.active, flat.power, flat.power)
-        return improve(weights, mode, problem, Trial(unused, flat))
+        return improve(stack, mode, problem, Trial(unused, flat))
 
     return restore(in_full_precision(improved, h), system, batch)
 
 
-def run_from(weights: Weights, mode: Mode, problem: Problem, start: Start) -> Solution:
-    if needs_gradient((weights, problem)):
+def run_from(stack: Stack, mode: Mode, problem: Problem, start: Start, record: Any = None) -> Solution:
+    if (
+        not isinstance(weights := stack.weights, Weights)
+        or record is not None
+        or stack.needs_gradient(problem)
+    ):
         return NotImplemented
     return solve_from(unrolled.unroll, problem, start, *_arguments(weights, mode, False))
 

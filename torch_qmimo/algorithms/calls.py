@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_qmimo.algorithms import dinkelbach
 from torch_qmimo.algorithms.problem import Problem, conclude, scored, without_iterations
 from torch_qmimo.algorithms.replaceable import replaceable
-from torch_qmimo.algorithms.unrolled.networks import Weights
+from torch_qmimo.algorithms.unrolled.history import History, Record, history_of
 from torch_qmimo.algorithms.unrolled.safeguard import unroll
-from torch_qmimo.algorithms.unrolled.stack import Mode
+from torch_qmimo.algorithms.unrolled.stack import Mode, Stack
 from torch_qmimo.model.goal import GoalSettings, build_goal, goal_batch, goal_settings
 from torch_qmimo.model.inputs import as_channel, as_precoder
 from torch_qmimo.model.link import build_link, with_band, without_band
@@ -62,8 +62,23 @@ def solve_sem(system: System, h: Tensor, options: dinkelbach.SumRateOptions) -> 
 
 
 @replaceable
-def solve_unrolled(system: System, h: Tensor, goal: GoalSettings, weights: Weights, mode: Mode) -> Solution:
-    return solve(partial(unroll, weights, mode), system, h, goal)
+def solve_unrolled(system: System, h: Tensor, goal: GoalSettings, stack: Stack, mode: Mode) -> Solution:
+    return solve(partial(unroll, stack, mode), system, h, goal)
+
+
+def solve_with_history(
+    system: System, h: Tensor, goal: GoalSettings, stack: Stack, mode: Mode
+) -> tuple[Solution, History]:
+    record: Record = []
+    solution = solve(partial(unroll, stack, mode, record=record), system, h, goal)
+    if not record:
+        raise ValueError("h is empty, so it has no history")
+    history = map_tensors(lambda x: unflatten(_as_precise_as(h, x), solution.power.shape), history_of(record))
+    return solution, history._replace(w=without_band(system, history.w))
+
+
+def _as_precise_as(h: Tensor, x: Tensor) -> Tensor:
+    return x.to(h.dtype if x.is_complex() else h.real.dtype) if x.is_complex() or x.is_floating_point() else x
 
 
 def score(system: System, h: Tensor, w: Tensor, **floors: Value | None) -> Solution:

@@ -16,9 +16,9 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torch_qmimo.algorithms.replaceable import Replacements, Result, call_with
+from torch_qmimo.model.torch_private import forward_ad_active, transforms_active
 
 Backend = Literal["auto", "torch", "fused"]
 
@@ -77,11 +77,7 @@ def _replacements(backend: Backend, h: Tensor) -> Replacements:
 
 
 def _obstacle(h: Tensor) -> str | None:
-    if (
-        torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-    ):
+    if torch.jit.is_tracing() or transforms_active() or forward_ad_active():
         return "a trace or a function transform follows torch operations only"
     if not HAVE_NUMBA:
         return "Numba is missing; install the 'fast' extra"
@@ -106,11 +102,18 @@ def _import_failure(warn: bool) -> str | None:
 
 @cache
 def _cache_exists() -> bool:
-    """Whether Numba has stored any kernel of ours. Where it has not, a short job need not even import it."""
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    shared = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba"))
-    beside = Path(__file__).parents[1] / "accel" / "__pycache__"
-    return any(shared.glob("accel_*/*.nbi")) or (not chosen and any(beside.glob("*.nbi")))
+    """Whether Numba has stored any kernel of ours. Where it has not, a short job need not load them."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return any(Path(chosen).glob("accel_*/*.nbi"))
+    if any((Path(__file__).parents[1] / "accel" / "__pycache__").glob("*.nbi")):
+        return True
+    try:
+        from numba import config
+        from numba.misc.appdirs import AppDirs
+    except Exception:
+        return False
+    folder = config.CACHE_DIR or AppDirs(appname="numba", appauthor=False).user_cache_dir
+    return any(Path(folder).glob("accel_*/*.nbi"))
 
 
 def _suggest_compiling(work: int) -> None:

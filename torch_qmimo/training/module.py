@@ -1,29 +1,48 @@
 """The loss, the optimiser and the metrics."""
 
+import inspect
 import warnings
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_qmimo.algorithms.unrolled.stored_weights import AXIS_NAMES, Names, placed
 from torch_qmimo.model.loss import EfficiencyLoss
 from torch_qmimo.model.settings import NOT_NEGATIVE, POSITIVE, check
 from torch_qmimo.model.system import System
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.solvers.gpi import QGPIEEM
 from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM
-from torch_qmimo.solvers.unrolled.checkpoint import read_controller
-from torch_qmimo.solvers.unrolled.controller import padded
+from torch_qmimo.solvers.unrolled.checkpoint import load_weights, read_weights
 from torch_qmimo.training.schedule import Schedule, warn_if_cut_short
 from torch_qmimo.training.variation import Batch, UserBatch
 
-STATE_VERSION = 3
+STATE_VERSION = 4
+_GOAL = ("min_sum_rate", "min_user_rate", "user_weights", "watt_price")
 
 
 def _goal(batch: Batch | UserBatch) -> dict[str, Any]:
     return {name: x for name, x in batch._asdict().items() if name not in ("h", "system")}
+
+
+def _check_own_layer(layer: UnrolledQGPIEEM, **options: Any) -> None:
+    defaults = inspect.signature(UnrolledTraining).parameters
+    for name, value in options.items():
+        if value not in (defaults[name].default, getattr(layer, name)):
+            raise ValueError(
+                f"{name} would have no effect on a layer that is already built; give it to the layer"
+            )
+    if layer.min_sum_rate is not None:
+        warnings.warn(
+            "each batch's floor replaces the layer's min_sum_rate; set it in Variation", stacklevel=3
+        )
+    if layer.safeguard:
+        warnings.warn(
+            "the safeguard hides the layer's mistakes from training; pass safeguard=False", stacklevel=3
+        )
 
 
 class UnrolledTraining(LightningModule):
@@ -40,6 +59,9 @@ class UnrolledTraining(LightningModule):
         activation_checkpointing: recompute each layer in the backward pass, to save memory.
         starts: train through the best of so many starts.
         miss_scale: as in `EfficiencyLoss`.
+        controller: as for `UnrolledQGPIEEM`. The default is that of `start_from`, or else `"networks"`.
+        layer: a subclass of `UnrolledQGPIEEM` to build, or a layer that you have built. Such a layer keeps
+            its own depth and options, and each batch brings the system and the floors.
 
     Examples:
         >>> import lightning
@@ -64,6 +86,9 @@ class UnrolledTraining(LightningModule):
         activation_checkpointing: bool = False,
         starts: int = 1,
         miss_scale: float | None = None,
+        *,
+        controller: str | nn.Module | None = None,
+        layer: type[UnrolledQGPIEEM] | UnrolledQGPIEEM | None = None,
     ) -> None:
         super().__init__()
         check("learning_rate", learning_rate, POSITIVE)
@@ -73,15 +98,21 @@ class UnrolledTraining(LightningModule):
         self.floor_penalty = floor_penalty
         # Every batch brings its own system.
         unused = System(torch.inf, torch.inf)
-        self.layer = UnrolledQGPIEEM(
-            unused,
-            num_layers,
-            starts=starts,
-            clip_gradients=True,
-            activation_checkpointing=activation_checkpointing,
-        )
-        if start_from is not None:
-            self.layer.controller = read_controller(None if start_from == "pretrained" else start_from)
+        options: dict[str, Any] = {"starts": starts, "activation_checkpointing": activation_checkpointing}
+        path = None if start_from == "pretrained" else start_from
+        if isinstance(layer, UnrolledQGPIEEM):
+            _check_own_layer(layer, num_layers=num_layers, controller=controller, **options)
+            if start_from is not None:
+                load_weights(layer, read_weights(path, layer.controller))
+        elif not (isinstance(kind := layer or UnrolledQGPIEEM, type) and issubclass(kind, UnrolledQGPIEEM)):
+            raise TypeError(f"layer must be an UnrolledQGPIEEM or a subclass of it, got {layer!r}")
+        else:
+            options |= {"clip_gradients": True} | ({} if controller is None else {"controller": controller})
+            if start_from is None:
+                layer = kind(unused, num_layers, **options)
+            else:
+                layer = kind.pretrained(unused, path, safeguard=False, **options)
+        self.layer = layer.train()
         self.classical = QGPIEEM(unused)
 
     def setup(self, stage: str) -> None:
@@ -94,14 +125,10 @@ class UnrolledTraining(LightningModule):
             )
 
     def training_step(self, batch: Batch | UserBatch) -> Tensor:
-        # Weights that were trained with the layer's margin on the floors would learn to cancel it.
-        self.layer._margin = False
-        try:
-            solution = self.layer(batch.h, system=batch.system, **_goal(batch))
-        finally:
-            self.layer._margin = True
+        goal = self.layer._goal(**dict.fromkeys(_GOAL) | _goal(batch))
+        solution = self.layer(batch.h, system=batch.system, **goal)
         criterion = EfficiencyLoss(batch.system, floor_penalty=self.floor_penalty, miss_scale=self.miss_scale)
-        loss = criterion.of_rates(solution.rates, solution.power, **_goal(batch))
+        loss = criterion.of_rates(solution.rates, solution.power, **goal)
         self.log("loss", loss, batch_size=len(batch.h))
         return loss
 
@@ -151,18 +178,20 @@ class UnrolledTraining(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torch_qmimo_version"] = STATE_VERSION
+        checkpoint["torch_qmimo_names"] = AXIS_NAMES
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("torch_qmimo_version")) not in range(1, STATE_VERSION + 1):
             raise ValueError(
                 f"the training state has version {version!r}, and this release reads 1 to {STATE_VERSION}"
             )
-        if version != STATE_VERSION:
-            self._widen_optimizer_state(checkpoint)
+        names = checkpoint.get("torch_qmimo_names")
+        if names != AXIS_NAMES:
+            self._widen_optimizer_state(checkpoint, names)
 
-    def _widen_optimizer_state(self, checkpoint: dict[str, Any]) -> None:
+    def _widen_optimizer_state(self, checkpoint: dict[str, Any], names: Names | None) -> None:
         """Earlier versions had smaller weights. Those migrate as they load, and Adam's moments here."""
-        parameters = list(self.layer.controller.named_parameters())
+        parameters = list(self.named_parameters())
         for optimizer in checkpoint.get("optimizer_states", []):
             optimizer["param_groups"][0]["params"] = list(range(len(parameters)))
             for index, state in optimizer["state"].items():
@@ -170,6 +199,5 @@ class UnrolledTraining(LightningModule):
                     # A new entry takes the old ones' typical size, so that its first steps are not outsize.
                     typical = state[name].mean() if name == "exp_avg_sq" else 0.0
                     weight, value = parameters[index]
-                    state[name] = padded(
-                        weight, state[name], state[name].new_full(value.shape, float(typical))
-                    )
+                    whole = state[name].new_full(value.shape, float(typical))
+                    state[name] = placed(weight.removeprefix("layer.controller."), state[name], whole, names)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_qmimo.algorithms.replaceable import replaceable
 from torch_qmimo.algorithms.unrolled.features import NEGLIGIBLE, shortfall, squash
-from torch_qmimo.algorithms.unrolled.networks import Knobs
+from torch_qmimo.algorithms.unrolled.parameters import StepParameters
 from torch_qmimo.algorithms.unrolled.state import Capping, State
 from torch_qmimo.model.goal import Goal, weighted_sum
 from torch_qmimo.model.link import Link
@@ -55,23 +55,23 @@ def in_shannon_terms(link: Link, goal: Goal, state: State) -> tuple[Goal, State]
 
 
 @replaceable
-def update_cap_multipliers(state: State, knobs: Knobs) -> State:
+def update_cap_multipliers(state: State, parameters: StepParameters) -> State:
     """A user that is past the cap loses weight."""
     assert state.capping is not None
     old, weights, excess, deficit = state.capping
-    new = (old + knobs.cap_step[:, None] * excess).clamp(0, MAX_MULTIPLIER)
+    new = (old + parameters.cap_step[:, None] * excess).clamp(0, MAX_MULTIPLIER)
     return state._replace(capping=Capping(new, weights * (old - new).exp(), excess, deficit))
 
 
 @replaceable
-def update_floor_multipliers(goal: Goal, state: State, knobs: Knobs) -> State:
+def update_floor_multipliers(goal: Goal, state: State, parameters: StepParameters) -> State:
     """A missed floor raises its user's multiplier, which also moves towards a closed-form estimate."""
     direction, multipliers = state.direction, state.multipliers
     assert goal.min_user_rate is not None
     assert multipliers is not None
     rates, slopes, _ = rate_curve(direction.reception, state.tau)
     wanted, sinr = (
-        sinr_for(goal.min_user_rate.clamp_max(MAX_FLOOR)) * knobs.floor_lead[:, None],
+        sinr_for(goal.min_user_rate.clamp_max(MAX_FLOOR)) * parameters.floor_lead[:, None],
         sinr_for(rates) + NEGLIGIBLE,
     )
     floored, own_weights = wanted > 0, state._replace(multipliers=None).user_weights(goal)
@@ -84,8 +84,8 @@ def update_floor_multipliers(goal: Goal, state: State, knobs: Knobs) -> State:
     )
     moved = (
         multipliers
-        + knobs.floor_step[:, None] * deficit
-        + knobs.floor_trust[:, None] * (estimate - multipliers)
+        + parameters.floor_step[:, None] * deficit
+        + parameters.floor_trust[:, None] * (estimate - multipliers)
     )
     return state._replace(multipliers=moved.clamp(0, MAX_MULTIPLIER).where(floored, 0), deficit=deficit)
 

@@ -1,70 +1,39 @@
 """The small networks that give each layer its step sizes and ρ, and their weights.
 
-One network looks at the whole sample and sets the layer's knobs. Two more look at one antenna or one user
+One network looks at the whole sample and sets the step parameters. Two more look at one antenna or one user
 at a time, and adjust the step for it. No size depends on N, K or the band.
 
 Saved weights mean what the files of this folder make of them. A change to that needs a new
 checkpoint version.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.algorithms.unrolled.features import ANTENNA_SPANS, SAMPLE_SPANS, USER_SPANS, Span, squash
+from torch_qmimo.algorithms.replaceable import replaceable
+from torch_qmimo.algorithms.unrolled.features import (
+    ANTENNA_SPANS,
+    SAMPLE_SPANS,
+    USER_SPANS,
+    Span,
+    sample_features,
+    squash,
+)
+from torch_qmimo.algorithms.unrolled.parameters import SPANS, StepParameters, annealing, from_spans
+from torch_qmimo.algorithms.unrolled.state import State
+from torch_qmimo.model.goal import Goal
+from torch_qmimo.model.link import Link
 from torch_qmimo.model.tensors import constant
 
 HIDDEN = 48
 LOCAL_HIDDEN = 20
 OUTPUT_SCALE = 0.25
 CONTEXT_SCALE = 0.25
-# An output of this size moves its knob 71% of the way to the end of its range.
+# An output of this size moves its step parameter 71% of the way to the end of its span.
 OUTPUT_SOFTNESS = 2.0
-# The centre of ρ's range falls by this much, in its logarithm, from the first layer to the end.
-RHO_ANNEALING = 2.0
-
-
-class Knobs(NamedTuple):
-    """One layer's settings, each `[B]`."""
-
-    rho: Any
-    mu: Any  # the price of a watt in the direction step
-    damping: Any  # the direction step's inverse step size
-    tau_scale: Any  # the direction is designed for this multiple of τ
-    antenna_boost: Any  # carries on the step's shift of power among antennas
-    user_boost: Any  # and among users
-    threshold: Any  # the gate: the share of the strongest antenna's power that keeps one on
-    tau_step: Any  # the step size in log τ
-    floor_step: Any  # how far a user's missed floor raises its weight
-    floor_trust: Any  # how far that weight moves to its closed-form estimate
-    floor_boost: Any  # and how far the miss raises its power at once
-    floor_lead: Any  # users aim at this multiple of their floors' SINR
-    cap_step: Any  # how far passing the code's cap lowers a user's weight
-    cap_boost: Any  # and its power at once
-    limit_step: Any  # how far passing its limit raises an antenna's price
-
-
-# Each knob's range, for outputs from −1 to 1. Those in `LOGARITHMIC` are then exponentiated.
-KNOB_SPANS = Knobs(
-    rho=Span(-1.0, 5.0),
-    mu=Span(1.0, 3.0),
-    damping=Span(-1.5, 3.0),
-    tau_scale=Span(0.0, 6.0),
-    antenna_boost=Span(0.0, 2.0),
-    user_boost=Span(0.0, 3.0),
-    threshold=Span(-4.0, 3.8),
-    tau_step=Span(1.0, 1.0),
-    floor_step=Span(1.0, 1.0),
-    floor_trust=Span(0.3, 0.3),
-    floor_boost=Span(0.5, 1.0),
-    floor_lead=Span(0.7, 2.0),
-    cap_step=Span(1.5, 1.5),
-    cap_boost=Span(0.5, 1.0),
-    limit_step=Span(0.0, 3.0),
-)
-LOGARITHMIC = ("rho", "mu", "damping", "tau_scale", "threshold", "floor_lead")
+INITIAL_WEIGHT_SCALE = 0.3
 # The ranges of the two outputs for an antenna or a user, both logarithms: its amplitude now, and its
 # price or weight in the next step. At the gate, an antenna's second output is its margin instead.
 LOCAL_SPANS = (Span(0.0, 2.0), Span(0.0, 4.0))
@@ -86,6 +55,34 @@ class Weights(NamedTuple):
     local_layer: Any
     screening: Any  # [1], not learned: 0 in versions 1 and 2, which have a plain `first_start`
 
+    @property
+    def num_layers(self) -> int:
+        return len(self.output_bias)
+
+
+def initial_weights(num_layers: int) -> Weights:
+    """All output weights are zero, so an untrained layer follows the centre of each span."""
+    generator = torch.Generator(device="cpu").manual_seed(0)
+
+    def drawn(*shape: int) -> Tensor:
+        values = torch.randn(shape, generator=generator, device="cpu")
+        return INITIAL_WEIGHT_SCALE * values.to(torch.get_default_device())
+
+    return Weights(
+        input_weight=drawn(len(SAMPLE_SPANS), HIDDEN),
+        hidden_bias=torch.zeros(num_layers, HIDDEN),
+        shared_weight=torch.zeros(HIDDEN, len(SPANS)),
+        layer_weight=torch.zeros(num_layers, HIDDEN, len(SPANS)),
+        output_bias=torch.zeros(num_layers, len(SPANS)),
+        context_weight=drawn(HIDDEN, 2 * LOCAL_HIDDEN),
+        context_bias=torch.zeros(num_layers, 2 * LOCAL_HIDDEN),
+        antenna_input=drawn(len(ANTENNA_SPANS), LOCAL_HIDDEN),
+        user_input=drawn(len(USER_SPANS), LOCAL_HIDDEN),
+        local_shared=torch.zeros(2, LOCAL_HIDDEN, 2),
+        local_layer=torch.zeros(num_layers, 2, LOCAL_HIDDEN, 2),
+        screening=torch.ones(1),
+    )
+
 
 class SampleNetwork(NamedTuple):
     """One layer's network for the sample. Matrices multiply from the left, with the spans folded in."""
@@ -97,18 +94,30 @@ class SampleNetwork(NamedTuple):
     context_weight: Tensor
     context_bias: Tensor
     rho_scale: Tensor
-    knob_spans: Tensor
+    spans: Tensor
 
-    def __call__(self, features: tuple[Tensor, ...]) -> tuple[Knobs, Tensor, Tensor]:
-        """The knobs, with ρ and μ as factors, and the biases of the networks for antennas and users."""
-        hidden = squash(torch.addmm(self.hidden_bias, self.input_weight, torch.stack(features)))
-        outputs = squash(torch.addmm(self.output_bias, self.output_weight, hidden))
-        centres, widths = self.knob_spans[..., None].unbind(1)
-        knobs = Knobs(*torch.addcmul(centres, widths, outputs))
-        knobs = knobs._replace(**{name: getattr(knobs, name).exp() for name in LOGARITHMIC})
-        knobs = knobs._replace(rho=knobs.rho * self.rho_scale)
-        antenna_bias, user_bias = torch.addmm(self.context_bias, self.context_weight, hidden).chunk(2)
-        return knobs, antenna_bias.mT, user_bias.mT
+
+class Context(NamedTuple):
+    """What the sample's network passes to the networks for its antennas and its users."""
+
+    antenna_bias: Tensor
+    user_bias: Tensor
+    natural_mu: Tensor
+
+
+@replaceable
+def learned_parameters(
+    network: SampleNetwork, link: Link, goal: Goal, state: State
+) -> tuple[StepParameters, Context]:
+    features, natural = sample_features(link, goal, state)
+    hidden = squash(torch.addmm(network.hidden_bias, network.input_weight, torch.stack(features)))
+    outputs = squash(torch.addmm(network.output_bias, network.output_weight, hidden))
+    centres, widths = network.spans[..., None].unbind(1)
+    parameters = from_spans(
+        StepParameters(*torch.addcmul(centres, widths, outputs)), natural, network.rho_scale
+    )
+    antenna_bias, user_bias = torch.addmm(network.context_bias, network.context_weight, hidden).chunk(2)
+    return parameters, Context(antenna_bias.mT, user_bias.mT, natural.mu)
 
 
 class LocalNetwork(NamedTuple):
@@ -142,13 +151,13 @@ def by_layer(weights: Weights, like: Tensor) -> list[LayerNetworks]:
     user, user_bias = folded(weights.user_input, USER_SPANS)
     scale, context = OUTPUT_SCALE / OUTPUT_SOFTNESS, CONTEXT_SCALE * weights.context_weight.T.contiguous()
     local = (scale * (weights.local_shared + weights.local_layer)).mT
-    depth, spans = len(weights.output_bias), constant(KNOB_SPANS, like)
+    depth, spans = len(weights.output_bias), constant(SPANS, like)
     layers = zip(
         (weights.hidden_bias + sample_bias)[..., None],
         (scale * (weights.shared_weight + weights.layer_weight)).mT.contiguous(),
         (weights.output_bias / OUTPUT_SOFTNESS)[..., None],
         (weights.context_bias + torch.cat([antenna_bias, user_bias]))[..., None],
-        constant(tuple((math.exp(-RHO_ANNEALING * layer / depth),) for layer in range(depth)), like),
+        constant(tuple((annealing(layer, depth),) for layer in range(depth)), like),
         *local.contiguous().unbind(1),
         strict=True,
     )

@@ -1,6 +1,9 @@
 """One run, from a start through the layers to a `Solution`."""
 
+from collections import deque
+
 import torch
+from torch import Tensor
 
 from torch_qmimo.algorithms.batching import blindly, redo_where
 from torch_qmimo.algorithms.problem import Design, Problem, attainable, conclude, off_unless_it_pays
@@ -10,24 +13,44 @@ from torch_qmimo.algorithms.steps.direction import transmit
 from torch_qmimo.algorithms.steps.single_link import best_single_link, one_antenna_may_win
 from torch_qmimo.algorithms.unrolled.finish import Finish, finish
 from torch_qmimo.algorithms.unrolled.gate_gradient import with_gate_gradient
-from torch_qmimo.algorithms.unrolled.networks import Weights
+from torch_qmimo.algorithms.unrolled.history import Record
+from torch_qmimo.algorithms.unrolled.layer_state import gate_layer
 from torch_qmimo.algorithms.unrolled.referral import doubt
-from torch_qmimo.algorithms.unrolled.stack import Mode, run_layers
+from torch_qmimo.algorithms.unrolled.stack import Mode, Stack, run_layers, spread_over_band
 from torch_qmimo.algorithms.unrolled.starts import Start
+from torch_qmimo.algorithms.unrolled.state import State
 from torch_qmimo.model.solution import Solution
-from torch_qmimo.model.tensors import unit_columns
+from torch_qmimo.model.tensors import scale_power, total_power, unit_columns
 
 # The layers often end on the best single link, at another phase. It wins within this many roundings.
 TIE = 64
 
 
 @replaceable
-def run_from(weights: Weights, mode: Mode, problem: Problem, start: Start) -> Solution:
+def run_from(
+    stack: Stack, mode: Mode, problem: Problem, start: Start, record: Record | None = None
+) -> Solution:
     """It has `converged` where it raises no doubt, whether or not it meets its floors."""
     narrowed = link, goal = attainable(start.narrowed(problem))
-    state = run_layers(weights, Problem(link, start.aimed(goal)), mode)
+    layers = run_layers(stack, Problem(link, start.aimed(goal)), mode)
+    *earlier, (state, parameters) = deque(layers, maxlen=1 if record is None else None)
     with blindly(not mode.safeguard):
-        result = finish(narrowed, state.direction, state.tau, len(weights.output_bias))
+        result = finish(narrowed, state.direction, state.tau, stack.num_layers)
+
+    def scored(u: Tensor, state: State, converged: Tensor, gated: bool = True) -> Solution:
+        solution = conclude(problem, Design(u, result.steps, converged))
+        return with_gate_gradient(narrowed, solution, state) if mode.training and gated else solution
+
+    if record is not None:
+        unused = result.score.feasible
+        for index, (old, chosen) in enumerate(earlier):
+            v = (
+                old if old.direction.v.shape == result.u.shape else spread_over_band(narrowed, old)
+            ).direction.v
+            gated = index >= gate_layer(stack.num_layers)
+            record.append((chosen, old.tau, scored(scale_power(v, old.tau), old, unused, gated)))
+        last = off_unless_it_pays(problem, result.u, result.score)
+        record.append((parameters, total_power(last), scored(last, state, unused)))
     if mode.safeguard:
         worthwhile = one_antenna_may_win(link, goal.min_sum_rate, result.score)
         result = redo_where(worthwhile, _single_link, narrowed, result)
@@ -36,9 +59,7 @@ def run_from(weights: Weights, mode: Mode, problem: Problem, start: Start) -> So
     if goal.watt_price is not None:
         # A net rate is a difference, in which a small mistake can be a large share.
         trusted = trusted & (goal.watt_price <= 0)
-    u = off_unless_it_pays(problem, result.u, result.score)
-    solution = conclude(problem, Design(u, result.steps, trusted))
-    return with_gate_gradient(narrowed, solution, state) if mode.gate_gradient else solution
+    return scored(off_unless_it_pays(problem, result.u, result.score), state, trusted)
 
 
 def _single_link(problem: Problem, rival: Finish) -> Finish:

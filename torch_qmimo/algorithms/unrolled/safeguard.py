@@ -9,14 +9,13 @@ from torch import Tensor
 from torch_qmimo.algorithms.batching import choose, redo_where, repeated, side_by_side
 from torch_qmimo.algorithms.problem import Problem
 from torch_qmimo.algorithms.score import Score, best_of, score_of
-from torch_qmimo.algorithms.unrolled.networks import Weights
+from torch_qmimo.algorithms.unrolled.history import Record
 from torch_qmimo.algorithms.unrolled.referral import out_of_reach, refer
 from torch_qmimo.algorithms.unrolled.run import run_from
-from torch_qmimo.algorithms.unrolled.stack import Mode
+from torch_qmimo.algorithms.unrolled.stack import Mode, Stack
 from torch_qmimo.algorithms.unrolled.starts import MOVES, Start, first_start, in_rounds, next_starts
 from torch_qmimo.model.goal import FLOOR_TOLERANCE
 from torch_qmimo.model.solution import Solution
-from torch_qmimo.model.trees import needs_gradient
 
 # The safeguard gives a doubted sample this many starts in all: one lap through the moves.
 SAFE_STARTS = 1 + len(MOVES)
@@ -35,20 +34,22 @@ class _Scored(NamedTuple):
     steps: Tensor
 
 
-def unroll(weights: Weights, mode: Mode, problem: Problem) -> Solution:
-    start = first_start(problem, weights.screening, mode.margin)
+def unroll(stack: Stack, mode: Mode, problem: Problem, record: Record | None = None) -> Solution:
+    start = first_start(problem, stack.screening, not mode.training)
     if mode.starts == 1 and not mode.safeguard:
-        found = run_from(weights, mode, problem, start)
+        found = run_from(stack, mode, problem, start, record)
         return found._replace(converged=found.converged & found.feasible)
     with torch.no_grad():
-        first = run_from(weights, mode._replace(gate_gradient=False), problem, start)
-    return improve(weights, mode, problem, Trial(start, first))
+        first = run_from(stack, mode._replace(training=False), problem, start)
+    return improve(stack, mode, problem, Trial(start, first), record)
 
 
-def improve(weights: Weights, mode: Mode, problem: Problem, first: Trial) -> Solution:
+def improve(
+    stack: Stack, mode: Mode, problem: Problem, first: Trial, record: Record | None = None
+) -> Solution:
     """Goes on from the first start. The starts run without gradients, and then the winner runs again with."""
     doubted = ~first.solution.converged
-    further = partial(_further_starts, weights, mode._replace(gate_gradient=False))
+    further = partial(_further_starts, stack, mode._replace(training=False))
     with torch.no_grad():
         best, hopeless = further(range(mode.starts - 1), problem, first), torch.zeros_like(doubted)
         if mode.safeguard:
@@ -58,20 +59,20 @@ def improve(weights: Weights, mode: Mode, problem: Problem, first: Trial) -> Sol
                 wanted, partial(further, range(mode.starts - 1, SAFE_STARTS - 1)), problem, best
             )
     found, steps = best.solution, best.solution.iterations
-    if needs_gradient((weights, problem)):
-        found = run_from(weights, mode, problem, best.start)
+    if record is not None or stack.needs_gradient(problem):
+        found = run_from(stack, mode, problem, best.start, record)
     trusted = ~doubted | (mode.safeguard or mode.starts >= SAFE_STARTS)
     found = found._replace(iterations=steps, converged=trusted & found.feasible)
     return refer(problem, found, ~found.feasible & ~hopeless) if mode.safeguard else found
 
 
-def _further_starts(weights: Weights, mode: Mode, numbers: range, problem: Problem, best: Trial) -> Trial:
+def _further_starts(stack: Stack, mode: Mode, numbers: range, problem: Problem, best: Trial) -> Trial:
     def score(problem: Problem, solution: Solution) -> Score:
         return score_of(problem.goal, solution.rates, solution.power, FLOOR_TOLERANCE)
 
     def tried(starts: Start) -> _Scored:
         start, many = Start(*(x.flatten(0, 1) for x in starts)), repeated(problem, len(starts.aim))
-        found = run_from(weights, mode, many, start)
+        found = run_from(stack, mode, many, start)
         return _Scored(Trial(start, found), score(many, found), found.iterations)
 
     failures = torch.zeros_like(best.solution.iterations)[:, None]

@@ -1,6 +1,9 @@
 """The layers in a row, and the state that the first one starts from."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,14 +16,22 @@ from torch_qmimo.algorithms.steps.power import MIN_TAU, efficient_power_step
 from torch_qmimo.algorithms.steps.products import Probe, Sent
 from torch_qmimo.algorithms.steps.uplink import dual_loads
 from torch_qmimo.algorithms.steps.woodbury import equal_loads
+from torch_qmimo.algorithms.unrolled.controllers import Scalars
 from torch_qmimo.algorithms.unrolled.features import read_probe
-from torch_qmimo.algorithms.unrolled.layer import Stage, layer
-from torch_qmimo.algorithms.unrolled.networks import Weights, by_layer
-from torch_qmimo.algorithms.unrolled.policy import Policy
+from torch_qmimo.algorithms.unrolled.layer import Steps, layer
+from torch_qmimo.algorithms.unrolled.layer_state import LayerState, Stage, with_direction
+from torch_qmimo.algorithms.unrolled.networks import Weights
+from torch_qmimo.algorithms.unrolled.parameters import (
+    StepParameters,
+    annealing,
+    checked_parameters,
+    default_parameters,
+)
 from torch_qmimo.algorithms.unrolled.state import Capping, State
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.tensors import band_mean
+from torch_qmimo.model.trees import needs_gradient
 from torch_qmimo.model.watts import circuit_power, power_curve
 
 # The amplifiers start by drawing this share of what the circuits draw.
@@ -34,37 +45,55 @@ MIN_WEIGHT = 1e-4
 class Mode(NamedTuple):
     starts: int
     safeguard: bool
-    gate_gradient: bool  # see `gate_gradient.py`
+    # With the gradient of `gate_gradient.py`, and without the margin, which weights would learn to cancel.
+    training: bool
     clipping: bool  # see `clipping.py`
-    margin: bool  # the first start aims above the floors
     recompute: bool  # each layer keeps only its input, and runs again in the backward pass
 
 
-def gate_layer(num_layers: int) -> int:
-    """The layer that switches antennas off. Up to two more then refit the precoder to those left."""
-    return num_layers - 1 - min(2, num_layers // 3)
+class Stack(NamedTuple):
+    """The layers, as a solver hands them to the algorithms."""
+
+    steps: Steps
+    controller: Callable[[LayerState], Any]
+    num_layers: int
+    screening: Tensor | None  # as in `Weights`; None is 1
+    weights: Weights | Scalars | None  # all that the layers depend on, or None where a user's code has a part
+
+    def needs_gradient(self, problem: Problem) -> bool:
+        return torch.is_grad_enabled() if self.weights is None else needs_gradient((self.weights, problem))
+
+    def choose_parameters(self, state: LayerState) -> StepParameters:
+        """Those that the controller leaves out take their defaults."""
+        chosen = self.controller(state)
+        if self.weights is None:
+            chosen = checked_parameters(chosen, state.tau)
+        if len(chosen) == len(StepParameters._fields):
+            return StepParameters(**chosen)
+        rho_scale = annealing(state.index, state.num_layers)
+        return default_parameters(state._link, state._goal, state._state, rho_scale)._replace(**chosen)
 
 
-def run_layers(weights: Weights, problem: Problem, mode: Mode) -> State:
+def run_layers(stack: Stack, problem: Problem, mode: Mode) -> Iterator[tuple[State, StepParameters]]:
+    """The state after each layer, and that layer's parameters."""
     link, goal = problem
     if goal.user_weights is not None:
         problem = Problem(link, goal._replace(user_weights=goal.user_weights.clamp_min(MIN_WEIGHT)))
-    networks = by_layer(weights, link.fixed_power)
-    gate, last = gate_layer(len(networks)), len(networks) - 1
-    seen = thinned(problem, GATE_SUBCARRIERS)
-    state = start(seen)
-    for index, (sample, antenna, user) in enumerate(networks):
-        stage = Stage.SELECT if index < gate else Stage.GATE if index == gate else Stage.REFIT
-        policy = Policy(
-            sample, antenna if index <= gate else None, user if index < last else None, mode.clipping
-        )
-        if mode.recompute:
-            state = checkpoint(repeatable(layer), *seen, state, policy, stage, use_reentrant=False)
-        else:
-            state = layer(*seen, state, policy, stage)
-        if stage is Stage.GATE and seen is not problem:
-            seen, state = problem, spread_over_band(problem, state)
-    return state
+    seen, one_layer = thinned(problem, GATE_SUBCARRIERS), partial(layer, stack.steps, stack.choose_parameters)
+    if mode.recompute:
+        one_layer = partial(checkpoint, repeatable(one_layer), use_reentrant=False)
+    state = LayerState(*seen, start(seen), stack.num_layers, mode.clipping)
+    for index in range(stack.num_layers):
+        state, parameters = one_layer(replace(state, index=index))
+        if state._stage is Stage.GATE and seen is not problem:
+            # What a subclass remembered of each subcarrier does not fit the whole band.
+            memory = {key: x for key, x in state.memory.items() if not _has_band(x, state.v)}
+            state = replace(state, _link=link, _state=spread_over_band(problem, state._state), memory=memory)
+        yield state._state, parameters
+
+
+def _has_band(x: object, v: Tensor) -> bool:
+    return isinstance(x, Tensor) and x.ndim > 2 and x.shape[:2] == v.shape[:2]
 
 
 def start(problem: Problem) -> State:
@@ -103,9 +132,3 @@ def spread_over_band(problem: Problem, state: State) -> State:
     powers = band_mean(old.columns, keepdim=True)
     sent, _ = regularised_start(link, loads.expand(link.channel.shape[:-1]), on, powers)
     return with_direction(link, state._replace(weight_scale=None), sent)
-
-
-@replaceable
-def with_direction(link: Link, state: State, sent: Sent) -> State:
-    direction = arrival(link, sent)
-    return state._replace(direction=direction, power=power_curve(link, state.margin > 0, direction.radiated))

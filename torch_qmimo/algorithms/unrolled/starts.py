@@ -103,9 +103,10 @@ def first_aim(screening: Any, margin: bool) -> Any:
 
 
 @torch.no_grad()
-def first_start(problem: Problem, screening: Tensor, margin: bool) -> Start:
+def first_start(problem: Problem, screening: Tensor | None, margin: bool) -> Start:
     """Every antenna. With `screening`, no user that would lower the sum rate at full power."""
-    link, screening = problem.link, screening.to(problem.link.fixed_power)
+    link = problem.link
+    screening = torch.ones_like(link.fixed_power[:1]) if screening is None else screening.to(link.fixed_power)
     users = screened_users(problem) | (screening == 0)
     aim = first_aim(screening, margin).expand_as(link.fixed_power)
     return Start(users, torch.ones_like(link.dac_gain, dtype=torch.bool), aim, torch.ones_like(aim))

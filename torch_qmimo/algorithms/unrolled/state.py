@@ -32,6 +32,7 @@ class State(NamedTuple):
     power: PowerCurve  # from the smooth antenna count before the gate, and the true one after it
     margin: Tensor  # [B, N]: log of each antenna's power over the gate's threshold; on where positive
     crowding: Crowding
+    rho: Tensor | None = None  # [B]: the width of that smooth count; None for the true one
     penalty_scale: Tensor | None = None  # [B, N]: a learned factor on each antenna's next penalty
     weight_scale: Tensor | None = None  # [B, S, K]: and on each user's next weight
     multipliers: Tensor | None = None  # [B, K]: a floor adds exp(multiplier) − 1 to its user's weight

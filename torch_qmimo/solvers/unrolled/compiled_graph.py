@@ -4,40 +4,67 @@ Inductor generates no code for complex operations. Tracing the layers into it ta
 of them and gains nothing, so the compiled graph calls the eager solver, and its backward pass reruns it.
 """
 
+from ast import literal_eval
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.problem import Problem
+from torch_qmimo.algorithms.unrolled.controllers import NetworkController, ScalarController, Scalars
+from torch_qmimo.algorithms.unrolled.layer import Steps
 from torch_qmimo.algorithms.unrolled.networks import Weights
 from torch_qmimo.algorithms.unrolled.safeguard import unroll
-from torch_qmimo.algorithms.unrolled.stack import Mode
+from torch_qmimo.algorithms.unrolled.stack import Mode, Stack
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.limits import Limits
 from torch_qmimo.model.link import Coding, ConcaveAmplifiers, Link, RealConverters
 from torch_qmimo.model.solution import Solution
+from torch_qmimo.model.torch_private import private
+from torch_qmimo.model.trees import tensors_of
+from torch_qmimo.solvers.backend import Backend, run_on
 
+_PARTS = (
+    Problem,
+    Link,
+    Limits,
+    Coding,
+    ConcaveAmplifiers,
+    RealConverters,
+    Goal,
+    Weights,
+    Scalars,
+    Mode,
+    tuple,
+)
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in _PARTS}
 DIFFERENTIABLE = [Solution._fields.index(name) for name in ("w", "rates", "power", "energy_efficiency")]
 
 
-def unroll_as_operator(weights: Weights, mode: Mode, problem: Problem) -> Solution:
-    """An operator takes only a list of tensors, so their names go with them as text."""
+def unroll_as_operator(
+    weights: Weights | Scalars, mode: Mode, backend: Backend, problem: Problem
+) -> Solution:
+    """An operator takes only a list of tensors, so the form of their tuples goes with them as text."""
     link, goal = problem
-    parts = [
-        x
-        for x in (link, link.limits, link.amplifiers, link.converters, link.code, goal, weights)
-        if x is not None
-    ]
-    named = {
-        name: x for part in parts for name, x in zip(part._fields, part, strict=True) if isinstance(x, Tensor)
-    }
-    named["channel"] = torch.view_as_real(link.channel)
-    quantizer = "" if link.converters is None else link.converters.quantizer
-    w, *figures = _forward(list(named.values()), " ".join(named), quantizer, list(map(int, mode)))
+    call = Problem(link._replace(channel=torch.view_as_real(link.channel)), goal), weights, mode, backend
+    w, *figures = _forward(tensors_of(call), _form(call))
     return Solution(torch.view_as_complex(w), *figures)
+
+
+def _form(tree: object) -> str:
+    """A Python literal: a list for each tuple, led by its type's name, and `...` for each tensor."""
+    if isinstance(tree, tuple):
+        return f"['{type(tree).__name__}', {', '.join([_form(part) for part in tree])}]"
+    return "..." if isinstance(tree, Tensor) else f"'{tree}'" if isinstance(tree, str) else f"{tree}"
+
+
+def _rebuilt(form: Any, tensors: Iterator[Tensor]) -> Any:
+    if isinstance(form, list):
+        return tuple.__new__(_KINDS[form[0]], [_rebuilt(part, tensors) for part in form[1:]])
+    return next(tensors) if form is ... else form
 
 
 @contextmanager
@@ -46,37 +73,36 @@ def _eager_dispatch() -> Iterator[None]:
 
     That is autograd, and in a compiled graph's first call even lazy conjugation, whose loss is silent.
     """
+    if (guard := private("torch._C._SetExcludeDispatchKeyGuard")) is None:
+        raise RuntimeError(
+            "this release of torch cannot compile the layer; wrap it in torch.compiler.disable"
+        )
     with ExitStack() as stack:
         for name in ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality"):
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch.DispatchKey, name), False))
+            stack.enter_context(guard(getattr(torch.DispatchKey, name), False))
         yield
 
 
-def _run(inputs: list[Tensor], names: str, quantizer: str, flags: list[int]) -> list[Tensor]:
-    named: dict[str, Any] = dict(zip(names.split(), inputs, strict=True))
-    named["channel"] = torch.view_as_complex(named["channel"])
-
-    def rebuilt(kind: Any) -> Any:
-        return kind(**{name: named[name] for name in kind._fields if name in named})
-
-    named |= {"quantizer": quantizer, "limits": rebuilt(Limits)}
-    named["amplifiers"] = rebuilt(ConcaveAmplifiers) if "exponent" in named else None
-    named["converters"] = rebuilt(RealConverters) if quantizer else None
-    named["code"] = rebuilt(Coding) if "gap" in named else None
-    problem = Problem(rebuilt(Link), rebuilt(Goal))
-    mode = Mode(flags[0], *map(bool, flags[1:]))
-    w, *figures = unroll(rebuilt(Weights), mode._replace(recompute=False), problem)
+def _run(inputs: list[Tensor], form: str) -> list[Tensor]:
+    (link, goal), weights, mode, backend = _rebuilt(literal_eval(form), iter(inputs))
+    link, depth = link._replace(channel=torch.view_as_complex(link.channel)), weights.num_layers
+    module = (NetworkController if isinstance(weights, Weights) else ScalarController)(depth)
+    controller = partial(torch.func.functional_call, module, weights._asdict())
+    stack = Stack(Steps(), controller, depth, getattr(weights, "screening", None), weights)
+    w, *figures = run_on(
+        backend, link.channel, unroll, stack, mode._replace(recompute=False), Problem(link, goal)
+    )
     return [x.contiguous() for x in (torch.view_as_real(w), *figures)]
 
 
 @torch.library.custom_op("torch_qmimo::unroll", mutates_args=())
-def _forward(inputs: list[Tensor], names: str, quantizer: str, flags: list[int]) -> list[Tensor]:
+def _forward(inputs: list[Tensor], form: str) -> list[Tensor]:
     with _eager_dispatch(), torch.no_grad():
-        return _run(inputs, names, quantizer, flags)
+        return _run(inputs, form)
 
 
 @_forward.register_fake
-def _forward_shapes(inputs: list[Tensor], names: str, quantizer: str, flags: list[int]) -> list[Tensor]:
+def _forward_shapes(inputs: list[Tensor], form: str) -> list[Tensor]:
     new = inputs[0].new_empty
     batch, subcarriers, users, antennas, _ = inputs[0].shape
     solution = Solution(
@@ -93,16 +119,10 @@ def _forward_shapes(inputs: list[Tensor], names: str, quantizer: str, flags: lis
 
 
 @torch.library.custom_op("torch_qmimo::unroll_backward", mutates_args=())
-def _backward(
-    inputs: list[Tensor],
-    gradients: list[Tensor],
-    names: str,
-    quantizer: str,
-    flags: list[int],
-) -> list[Tensor]:
+def _backward(inputs: list[Tensor], gradients: list[Tensor], form: str) -> list[Tensor]:
     with _eager_dispatch(), torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in inputs]
-        outputs = _run(leaves, names, quantizer, flags)
+        outputs = _run(leaves, form)
         found = torch.autograd.grad(
             [outputs[i] for i in DIFFERENTIABLE], leaves, gradients, materialize_grads=True
         )
@@ -110,24 +130,18 @@ def _backward(
 
 
 @_backward.register_fake
-def _backward_shapes(
-    inputs: list[Tensor],
-    gradients: list[Tensor],
-    names: str,
-    quantizer: str,
-    flags: list[int],
-) -> list[Tensor]:
+def _backward_shapes(inputs: list[Tensor], gradients: list[Tensor], form: str) -> list[Tensor]:
     return [x.new_empty(x.shape) for x in inputs]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     ctx.save_for_backward(*inputs[0])
-    ctx.flags = inputs[1:]
+    ctx.form = inputs[1]
 
 
 def _gradient(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:
-    found = _backward(list(ctx.saved_tensors), [gradients[index] for index in DIFFERENTIABLE], *ctx.flags)
-    return (found, *[None] * len(ctx.flags))
+    found = _backward(list(ctx.saved_tensors), [gradients[index] for index in DIFFERENTIABLE], ctx.form)
+    return found, None
 
 
 _forward.register_autograd(_gradient, setup_context=_save)
