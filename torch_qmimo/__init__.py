@@ -18,6 +18,7 @@ Hardware and channels
 Solvers: build one on a System, and call it on `h` for a Solution
     MaxEE, MinPower              the most bits per joule, or the fewest watts, above rate floors
     MaxRate, fit_watt_price      the most bits less a price on watts; one price for many channels
+    MaxMinRate                   the highest rate that every user gets
     UnrolledQGPIEEM              a trainable, differentiable layer; start from `.pretrained(system)`
     QGPIEEM, QGPIDO              the paper's algorithm for EE, and its direction step
     QGPISEM, GPISEM, QWMMSE      the highest sum rate
@@ -73,7 +74,7 @@ _EXPORTS = {
     "solvers.linear": ["MRT", "QMRT", "QRZF", "QZF", "RZF", "ZF"],
     "solvers.multi_antenna": ["MultiAntennaUsers"],
     "solvers.scheduled_rzf": ["ScheduledRZF"],
-    "solvers.search": ["MaxEE", "MaxRate", "MinPower"],
+    "solvers.search": ["MaxEE", "MaxMinRate", "MaxRate", "MinPower"],
     "solvers.unrolled": ["UnrolledQGPIEEM"],
     "solvers.watt_price": ["fit_watt_price"],
     "solvers.wmmse": ["QWMMSE"],
@@ -117,6 +118,7 @@ if TYPE_CHECKING:
     from torch_qmimo.solvers.multi_antenna import MultiAntennaUsers as MultiAntennaUsers
     from torch_qmimo.solvers.scheduled_rzf import ScheduledRZF as ScheduledRZF
     from torch_qmimo.solvers.search import MaxEE as MaxEE
+    from torch_qmimo.solvers.search import MaxMinRate as MaxMinRate
     from torch_qmimo.solvers.search import MaxRate as MaxRate
     from torch_qmimo.solvers.search import MinPower as MinPower
     from torch_qmimo.solvers.unrolled import UnrolledQGPIEEM as UnrolledQGPIEEM

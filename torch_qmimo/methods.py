@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 FLOORS = ("min_sum_rate", "min_user_rate")
 # A command turns the second into the first.
 PRICES = ("watt_price", "mean_sum_rate")
+# No option has this name, so such a method is in no comparison by default.
+ON_REQUEST = ("",)
 
 
 class Look(NamedTuple):
@@ -92,6 +94,7 @@ BUILT_IN = {
         Method("max-ee", "MaxEE", "search:MaxEE", Look("*", "#d55e00")),
         Method("min-power", "MinPower", "search:MinPower", Look("H", "#8c2d04"), FLOORS + PRICES),
         Method("max-rate", "MaxRate", "search:MaxRate", Look("p", "#6a3d9a"), PRICES),
+        Method("max-min-rate", "MaxMinRate", "search:MaxMinRate", Look("d", "#aa4499"), ON_REQUEST),
         Method("unrolled", "Unrolled", "unrolled:UnrolledQGPIEEM.pretrained", Look("P", "#e69f00")),
         Method("scheduled-rzf", "Scheduled RZF", "scheduled_rzf:ScheduledRZF", Look("h", "#117733")),
         Method("qgpi-eem", "Q-GPI-EEM", "gpi:QGPIEEM", Look("o", "#000000")),

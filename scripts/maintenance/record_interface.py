@@ -111,6 +111,7 @@ def _example(cls: type, required: list[str]) -> object | None:
         return None
     values = {"system": qm.System(4, 8), "dac_bits": 4, "adc_bits": 8, "bits": 4, "path": "h.npy"}
     values["solver"] = qm.RZF(values["system"])
+    values |= {"sleep_states": "tr38.864", "period": 0.02}
     if unknown := set(required) - set(values):
         raise ValueError(f"{cls.__name__} requires {sorted(unknown)}; add example values to {__file__}")
     return cls(**{name: values[name] for name in required})

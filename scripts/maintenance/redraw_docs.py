@@ -10,6 +10,7 @@ import contextlib
 import runpy
 from pathlib import Path
 
+import torch
 from PIL import Image
 
 import torch_qmimo as qm
@@ -56,6 +57,20 @@ def draw_map() -> None:
     ).savefig("map.png")
 
 
+@torch.no_grad()
+def draw_history() -> None:
+    h, system = qm.Scenario().sample(512, seed=77)
+    shares = 0.15 + 0.7 * torch.rand(len(h), generator=torch.Generator().manual_seed(0))
+    floor, histories = shares * qm.QGPISEM(system)(h).sum_rate, {}
+    best = qm.MaxEE(system, floor)(h)
+    for name in ("scalars", "networks"):
+        layer = qm.UnrolledQGPIEEM.pretrained(system, controller=name, safeguard=False)
+        out, histories[name] = layer.solve_with_history(h, min_sum_rate=floor)
+        share = out.energy_efficiency * out.feasible / best.energy_efficiency
+        print(f"{name}: {share.mean():.1%} of MaxEE, worst 2% {share.quantile(0.02):.1%}; {out}")
+    qm.plot_history(histories).savefig("history.png")
+
+
 # Each writes the picture of its name into the working directory.
 EXAMPLES = {
     "compare": lambda: demo.main(["--out", "."]),
@@ -63,6 +78,7 @@ EXAMPLES = {
     "own_network": lambda: runpy.run_module("scripts.examples.own_network", run_name="__main__"),
     "solution": draw_solution,
     "map": draw_map,
+    "history": draw_history,
     "site_load": lambda: runpy.run_module("scripts.maintenance.site_load_picture", run_name="__main__"),
 }
 

@@ -9,10 +9,11 @@ from scripts.references.dense_model import dense_models
 from scripts.references.optima import conic_least_power, conic_least_watts, subsets
 from tests.support import hard_cases
 from torch_qmimo.algorithms.calls import prepare
-from torch_qmimo.algorithms.fixed_set.awake import refine_awake
+from torch_qmimo.algorithms.fixed_set.active_points import refine_on_active_points
 from torch_qmimo.algorithms.fixed_set.candidate import new_candidate
 from torch_qmimo.algorithms.fixed_set.refine import Refinement, refine
-from torch_qmimo.algorithms.steps.uplink import mmse_coupling, rates_of_points, uplink_rates
+from torch_qmimo.algorithms.steps.flips import rate_changes, solved_uplink
+from torch_qmimo.algorithms.steps.uplink import mmse_coupling, uplink_rates
 
 # Points of 3, 2, 2 and 1 antennas, which are not adjacent.
 POINTS = [0, 1, 2, 0, 3, 0, 1, 2]
@@ -128,13 +129,17 @@ def test_the_estimate_for_a_point_agrees_with_switching_it():
     h, system = site(2)
     link, points = prepare(system, h, {}, (2,)).link, torch.tensor(POINTS)
     active = torch.tensor([[1, 1, 0, 1, 1, 0, 1, 0], [0, 0, 1, 0, 1, 0, 1, 1]]).bool()
-    loads = torch.tensor([[0.1, 0.3], [0.5, 0.2]]).double()
-    found = rates_of_points(link, active, loads[:, None])
+    dual_powers = torch.tensor([[0.1, 0.3], [0.5, 0.2]]).double()
+    found = rate_changes(link, solved_uplink(link, active, dual_powers[:, None]), link.points)
     for antenna, point in enumerate(points):
         own = points == point
         on = active.where((active & own).any(-1, keepdim=True), active | own)
-        high, low = (uplink_rates(mmse_coupling(link, x, loads), loads) for x in (on, active & ~own))
-        torch.testing.assert_close(found[:, antenna], high - low)
+        high, low = (
+            uplink_rates(mmse_coupling(link, x, dual_powers), dual_powers) for x in (on, active & ~own)
+        )
+        torch.testing.assert_close(
+            found[..., antenna], (high - low) * (1 - 2 * (active & own).any(-1, keepdim=True))
+        )
 
 
 def test_leaving_out_the_points_that_sleep_changes_no_result():
@@ -142,7 +147,7 @@ def test_leaving_out_the_points_that_sleep_changes_no_result():
     problem = prepare(system, h, {"min_user_rate": 1.0}, (2,))
     active = torch.tensor([[0, 0, 1, 1, 0, 1, 0, 1], [0, 1, 0, 0, 1, 0, 1, 0]]).bool()
     start, how = new_candidate(problem, active, torch.full((2, 1, 2), 0.1).double()), Refinement(3, 0.0)
-    found, expected = refine_awake(problem, start, how), refine(problem, start, how)
+    found, expected = refine_on_active_points(problem, start, how), refine(problem, start, how)
     torch.testing.assert_close(found.score, expected.score)
     torch.testing.assert_close(found.downlink.u, expected.downlink.u)
     torch.testing.assert_close(found.downlink.prices.limits, expected.downlink.prices.limits)

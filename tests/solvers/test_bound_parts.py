@@ -14,7 +14,7 @@ from torch_qmimo.algorithms.bound.relaxation import bound_from, relax
 from torch_qmimo.algorithms.bound.sets import Sets
 from torch_qmimo.algorithms.bound.uplink import demand_of, least_power, newton_step, power_limits
 from torch_qmimo.algorithms.calls import prepare
-from torch_qmimo.algorithms.problem import conclude, without_iterations
+from torch_qmimo.algorithms.problem import project_and_evaluate, without_iterations
 from torch_qmimo.model.rates import shannon_for
 
 
@@ -36,7 +36,7 @@ def solved(problem, on):
     link, floors = problem.link, problem.goal.min_user_rate
     demand = demand_of(link, shannon_for(link.code, floors) * (1 + 2e-6))
     found = least_power(demand, power_limits(link), on, torch.full_like(floors[:, 0], torch.inf), 1e-5)
-    return found, conclude(problem, without_iterations(found.u[:, None]))
+    return found, project_and_evaluate(problem, without_iterations(found.u[:, None]))
 
 
 def test_sets_are_tightened_split_and_minimised_as_by_enumeration():

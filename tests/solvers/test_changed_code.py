@@ -16,6 +16,7 @@ from tests.manual import ROOT
 from tests.support import draw
 from torch_qmimo.accel import compiling, definitions
 from torch_qmimo.algorithms.fixed_set import allocation
+from torch_qmimo.algorithms.search import moves
 from torch_qmimo.algorithms.steps import direction, products
 from torch_qmimo.algorithms.unrolled import features, layer
 from torch_qmimo.model.rates import Reception
@@ -40,7 +41,8 @@ PATCHES = {
     "a method": (qm.UnrolledQGPIEEM.pretrained, Reception, "sinr", scaled),
     "Q-GPI-EEM": (qm.QGPIEEM, direction, "interference_price", scaled),
     "Q-GPI-SEM": (qm.QGPISEM, products, "woodbury", with_larger_ridge),
-    "the search": (qm.MaxEE, allocation, "water_fill", lambda f: lambda x, price: f(x, price) ** 0.5),
+    "the moves": (qm.MaxEE, moves, "highest", lambda f: lambda *arguments: f(*arguments) & False),
+    "power control": (qm.MaxEE, allocation, "water_fill", lambda f: lambda x, price: f(x, price) ** 0.5),
 }
 
 

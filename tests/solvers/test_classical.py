@@ -58,12 +58,12 @@ def test_linear_precoders_match_their_dense_formulas(name, normalization):
     believed = beta if name.startswith("Q") else 0 * beta
     g = h[0].numpy().conj().T * np.sqrt(system.max_power / system.noise_power)
     a, d = np.sqrt(1 - believed) * g, believed * np.abs(g) ** 2
-    loads = 1 / (1 + d.mean(0))
-    cost = np.diag(loads.sum() + d @ loads)
+    dual_powers = 1 / (1 + d.mean(0))
+    cost = np.diag(dual_powers.sum() + d @ dual_powers)
     beams = {
         "MRT": a * (1 - believed),
         "ZF": np.linalg.solve(cost, a) @ np.linalg.inv(a.conj().T @ np.linalg.solve(cost, a)),
-        "RZF": np.linalg.solve(cost + a * loads @ a.conj().T, a * loads),
+        "RZF": np.linalg.solve(cost + a * dual_powers @ a.conj().T, a * dual_powers),
     }[name.removeprefix("Q")]
     if normalization == "column":
         beams /= np.linalg.norm(beams, axis=0)

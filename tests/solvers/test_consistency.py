@@ -10,7 +10,6 @@ import torch_qmimo as qm
 from scripts.evidence.consistency import FAMILIES, TOLERANCE, comparisons
 from tests.support import draw
 from torch_qmimo.algorithms.calls import prepare
-from torch_qmimo.algorithms.search import user_sets
 from torch_qmimo.algorithms.steps import user_order
 
 
@@ -97,7 +96,7 @@ def test_weights_far_apart_with_as_many_users_as_antennas_against_a_grid():
     assert ratio[best > 0].min() > 0.99
 
 
-def test_proposed_sets_against_dense_inverses():
+def test_nested_sets_against_dense_inverses():
     h, system = draw(2, antennas=4, users=6, snr_db=20, dac_bits="inf", adc_bits="inf", fading="rayleigh")
     problem, one = prepare(system, h, {}, (2,)), torch.ones(2, dtype=torch.float64)
     gram = user_order.gram_matrix(problem.link, one, one)
@@ -109,12 +108,6 @@ def test_proposed_sets_against_dense_inverses():
     def listed(mask):
         return set(mask.nonzero()[:, 0].tolist())
 
-    served = torch.tensor([[1, 1, 1, 0, 0, 0], [0, 0, 1, 0, 1, 0]]).bool()
-    for sample, found in enumerate(user_sets.neighbouring_sets(problem, gram, served, 1).unbind(1)):
-        inside, outside = listed(served[sample]), listed(~served[sample])
-        drops, additions = [inside - {i} for i in inside], [inside | {j} for j in outside]
-        kinds = (drops, [x | {j} for x in drops for j in outside], additions)
-        assert list(map(listed, found)) == [max(x, key=lambda users: sum_rate(sample, users)) for x in kinds]
     chosen = set()
     for mask, sinr in zip(*(x[:, 0, 0] for x in user_order.nested_sets(problem, gram)), strict=True):
         larger = [sorted(chosen | {j}) for j in set(range(6)) - chosen]

@@ -5,6 +5,7 @@ import torch
 
 import torch_qmimo as qm
 from tests.support import budget_used, draw, hard_cases
+from torch_qmimo.algorithms.calls import score
 from torch_qmimo.methods import BUILT_IN
 
 TWO_PATHS = ["qgpi-eem", "qgpi-sem", "gpi-sem", "unrolled", "max-ee"]
@@ -148,3 +149,39 @@ def test_a_missing_subcarrier_axis_is_named(solve):
         solve(h[0], qm.System(4, 4, wideband=True))
     with pytest.raises(ValueError, match="no subcarrier axis"):
         solve(h, system.replace(wideband=True))
+
+
+# For each field, a system in which it decides much, and the same system as a solver that ignored it would see
+# it.
+PRICED_POINTS = {"access_points": [0, 0, 1, 1, 2, 2], "power_model": {"access_point": 1.0}}
+DECISIVE = {
+    "amplifier_exponent": ({"power_model": {"amplifier_exponent": 0.3}}, {"power_model": qm.PowerModel()}),
+    "access_point": (PRICED_POINTS, {"power_model": qm.PowerModel()}),
+    "static": ({"static_power": 5.0}, {"power_model": qm.PowerModel()}),
+    "channel_error": ({"channel_error_db": 8}, {"channel_error": None}),
+    "quantizer": ({"quantizer": "uniform", "dac_bits": 1}, {"quantizer": None}),
+    "code": ({"code": qm.Code(gap_db=6.0, min_rate=0.5)}, {"code": None}),
+    "max_antenna_power": ({"max_antenna_power": [0.0005, 0.1] * 3}, {"max_antenna_power": None}),
+    "max_access_point_power": (POINTS | {"snr_db": 22}, {"max_access_point_power": None}),
+    "dac_bits": ({"dac_bits": [1, 8] * 3}, {"dac_bits": 8}),
+    "adc_bits": ({"adc_bits": [1, 8]}, {"adc_bits": 8}),
+}
+
+
+@pytest.mark.parametrize("field", DECISIVE)
+@pytest.mark.parametrize("name", ["max-ee", "min-power", "max-rate", "unrolled"])
+@torch.no_grad()
+def test_every_field_is_honoured_in_the_design_and_not_only_in_the_score(name, field):
+    if field == "static" and name in ("min-power", "max-rate"):
+        return pytest.skip("watts that are always drawn decide nothing there")
+    scenario, ignored = DECISIVE[field]
+    h, system = draw(8, **{"antennas": 6, "users": 2, "dac_bits": 4, "adc_bits": 6, "snr_db": 15} | scenario)
+    options = {"min_sum_rate": 2.0} | ({"watt_price": 3.0} if name == "max-rate" else {})
+    solver = BUILT_IN[name].build(system, **options | ({} if name == "unrolled" else {"effort": "fast"}))
+
+    def objective(w):
+        out = score(system, h, w, min_sum_rate=2.0)
+        value = {"min-power": 1 / out.power, "max-rate": (out.sum_rate - 3 * out.power).exp()}
+        return (value.get(name, out.energy_efficiency) * out.feasible).mean()
+
+    assert objective(solver(h).w) > 1.005 * objective(solver(h, system=system.replace(**ignored)).w)

@@ -11,32 +11,41 @@ from tests.support import budget_used, draw, hard_cases, reference
 from torch_qmimo.algorithms.fixed_set.candidate import new_candidate
 from torch_qmimo.algorithms.fixed_set.refine import refine
 from torch_qmimo.algorithms.problem import Problem
-from torch_qmimo.algorithms.search.effort import EFFORTS
-from torch_qmimo.algorithms.search.moves import antenna_values, promising_moves
-from torch_qmimo.algorithms.steps import uplink
+from torch_qmimo.algorithms.search.effort import settling
+from torch_qmimo.algorithms.search.moves import flip, origin_of
+from torch_qmimo.algorithms.steps import flips, uplink
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import build_link
 from torch_qmimo.model.rates import true_reception, user_rates
 
 
-def uplink_rates(link, active, loads):
-    coupling = uplink.mmse_coupling(link, active, loads)
-    return torch.log2(1 + loads * coupling.signal / uplink.uplink_interference(coupling, loads))
+def uplink_rates(link, active, dual_powers):
+    coupling = uplink.mmse_coupling(link, active, dual_powers)
+    return torch.log2(1 + dual_powers * coupling.signal / uplink.uplink_interference(coupling, dual_powers))
 
 
 def test_duality_and_the_worth_of_each_antenna():
     h, system = draw(3, antennas=6, users=3, max_power_dbm=40)
     link = build_link(system, h)
-    loads = torch.tensor([0.1, 0.5, 0.01], dtype=torch.float64).expand(3, 3)
+    dual_powers = torch.tensor([0.1, 0.5, 0.01], dtype=torch.float64).expand(3, 3)
     active = torch.tensor([True, False, True, True, False, True]).expand(3, 6)
-    beams = uplink.unit_beams(link, active, loads[:, None])
-    powers = uplink.downlink_powers(uplink.couple(link, beams), loads)
+    beams = uplink.unit_beams(link, active, dual_powers[:, None])
+    powers = uplink.downlink_powers(uplink.couple(link, beams), dual_powers)
     downlink = user_rates(true_reception(link, beams * powers.sqrt()[:, None, None]))
-    torch.testing.assert_close(downlink, uplink_rates(link, active, loads))
-    torch.testing.assert_close(powers.sum(-1), loads.sum(-1))
-    flips = torch.eye(6, dtype=torch.bool)
-    worth = [uplink_rates(link, active | n, loads) - uplink_rates(link, active & ~n, loads) for n in flips]
-    torch.testing.assert_close(uplink.rates_of_antennas(link, active, loads[:, None]), torch.stack(worth, 1))
+    torch.testing.assert_close(downlink, uplink_rates(link, active, dual_powers))
+    torch.testing.assert_close(powers.sum(-1), dual_powers.sum(-1))
+    state = flips.solved_uplink(link, active, dual_powers[:, None])
+    # Each flip sees those before it, without a new solve.
+    for chosen in torch.eye(6, dtype=torch.bool)[[1, 3, 4, 0, 1]]:
+        before = uplink_rates(link, state.active, dual_powers)
+        changes = [
+            uplink_rates(link, state.active ^ n, dual_powers) - before for n in torch.eye(6, dtype=torch.bool)
+        ]
+        torch.testing.assert_close(flips.rate_changes(link, state), torch.stack(changes, -1))
+        torch.testing.assert_close(
+            torch.log2(1 + flips.sinr_per_power(link, state)[:, 0] * dual_powers), before
+        )
+        state = flips.flipped(link, state, chosen.expand(3, 6))
 
 
 @pytest.mark.parametrize(
@@ -140,7 +149,7 @@ def test_the_users_are_chosen_as_well_as_by_trying_every_subset():
     fast, balanced = (
         qm.MaxEE(system, floor, effort=x)(h).energy_efficiency / best for x in ("fast", "balanced")
     )
-    assert fast.mean() < 0.9
+    assert fast.mean() > 0.93
     assert balanced.mean() > 0.985
     assert balanced.min() > 0.9
     # Users whose own floor is zero may still be left out.
@@ -166,9 +175,9 @@ def test_the_first_moves_drop_the_weakest_antenna_and_add_the_strongest():
     problem = Problem(build_link(system, h), Goal(nothing))
     active = (torch.arange(8) < 5).expand(4, -1)
     start = refine(
-        problem, new_candidate(problem, active, nothing[:, None, None] + 0.1), EFFORTS["fast"].settling
+        problem, new_candidate(problem, active, nothing[:, None, None] + 0.1), settling(problem.link)
     )
-    values = antenna_values(problem, start)
-    assert values.savings.masked_fill(~active, -torch.inf).argmax(-1).tolist() == [2] * 4
-    sets, _, _ = promising_moves(problem, values, torch.zeros_like(active), EFFORTS["balanced"])
-    assert (sets[0] & ~active).nonzero()[:, 1].tolist() == [6] * 4
+    origin = origin_of(problem, start, whole_points=False)
+    for adding, antenna in ((False, 2), (True, 6)):
+        chosen = flip(problem, origin, origin.uplink, torch.full((4,), adding), origin.movable)[1]
+        assert chosen.nonzero()[:, 1].tolist() == [antenna] * 4

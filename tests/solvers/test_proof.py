@@ -9,7 +9,7 @@ from scripts.references.dense_model import dense_models
 from scripts.references.optima import conic_optimum
 from scripts.references.proof_cases import FEATURES, proof_case
 from tests.support import draw, hard_cases
-from torch_qmimo.algorithms.problem import conclude, without_iterations
+from torch_qmimo.algorithms.problem import project_and_evaluate, without_iterations
 from torch_qmimo.solvers.search import least_watts_at
 
 ALONE = [(x,) for x in FEATURES if x not in ("ideal converters", "free antennas", "uneven gains")]
@@ -28,7 +28,7 @@ class Unaided(qm.MinPower):
     """Its search finds nothing, so the tree must find the optimum, and a wrong cut would lose it."""
 
     def _solve(self, problem):
-        return conclude(problem, without_iterations(torch.zeros_like(problem.link.channel.mT)))
+        return project_and_evaluate(problem, without_iterations(torch.zeros_like(problem.link.channel.mT)))
 
 
 class Wasteful(qm.MinPower):

@@ -6,8 +6,6 @@ import torch
 import torch_qmimo as qm
 from scripts.evidence.launches import count_launches
 from tests.support import draw, hard_cases
-from torch_qmimo.algorithms.calls import prepare
-from torch_qmimo.algorithms.steps.user_order import flipped_values, gram_matrix, rate_behind_adc
 
 CLOSE_USERS = {"fading": "rays", "rays": 6, "user_spacing": 0.05, "snr_db": 45, "users": 4}
 CLOSE_USERS |= {"dac_bits": 4, "adc_bits": 8, "antennas": 16}
@@ -41,7 +39,7 @@ def test_more_starts_are_never_worse_and_often_better(name):
     assert (four <= nine).all()
     assert (nine > one).sum() >= 3
     torch.testing.assert_close(outs[-1].rates, qm.SpectralEfficiency(system)(h, outs[-1].w))
-    assert (outs[-1].iterations == 9 * outs[0].iterations).all()
+    assert (outs[-1].iterations == 4 * outs[0].iterations).all()
 
 
 def test_starts_do_not_depend_on_the_order_of_antennas_or_users_or_on_the_batch():
@@ -87,32 +85,20 @@ def test_starts_must_be_a_count(starts):
         bare(system)(h, starts=starts)
 
 
-def test_the_estimate_after_a_user_joins_or_leaves_agrees_with_a_new_inverse():
-    h, system = draw(3, antennas=6, users=4, snr_db=15)
-    problem, served = prepare(system, h, {}, (3,)), torch.tensor([True, False, True, True]).expand(3, 4)
-    gram = gram_matrix(problem.link, torch.ones(3).double(), torch.full((3,), 0.3).double())
-    found = flipped_values(problem, gram, served)
-    for user in range(4):
-        users = (served[0] ^ (torch.arange(4) == user)).nonzero()[:, 0]
-        sinr = 1 / gram[:, 0, users][..., users].inverse().diagonal(dim1=1, dim2=2).real - 1
-        expected = rate_behind_adc(sinr, problem.link.adc_distortion[:, users]).sum(-1)
-        torch.testing.assert_close(found[:, user], expected)
-
-
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 @torch.no_grad()
-def test_the_safeguard_gives_doubted_samples_eight_starts_and_no_search(backend):
+def test_the_safeguard_gives_doubted_samples_four_starts_and_no_search(backend):
     close, system = draw(12, **CLOSE_USERS)
     h = torch.cat([close, draw(12, antennas=16, users=4, snr_db=45)[0] / 100])
     floor = 0.6 * qm.QWMMSE(system)(h).sum_rate
-    one, eight = (bare(system, starts=x, backend=backend)(h, min_sum_rate=floor) for x in (1, 8))
+    one, four = (bare(system, starts=x, backend=backend)(h, min_sum_rate=floor) for x in (1, 4))
     guarded = qm.UnrolledQGPIEEM.pretrained(system, backend=backend)(h, min_sum_rate=floor)
     doubted = ~one.converged
     assert 0 < doubted.sum() < len(h)
     assert guarded.feasible.all()
     assert guarded.converged.all()
-    assert torch.equal(guarded.iterations, torch.where(doubted, eight.iterations, one.iterations))
-    assert (guarded.energy_efficiency / eight.energy_efficiency)[doubted].min() > 0.999
+    assert torch.equal(guarded.iterations, torch.where(doubted, four.iterations, one.iterations))
+    assert (guarded.energy_efficiency / four.energy_efficiency)[doubted].min() > 0.999
 
 
 def test_clipping_cuts_an_outlying_gradient_and_leaves_the_others():

@@ -12,8 +12,8 @@ from torch_qmimo.accel.kernel import WHOLE_SOLVER, kernel
 from torch_qmimo.accel.link import (
     Inputs,
     Outputs,
-    conclude,
     load_link,
+    project_and_evaluate,
     receive,
     smooth_circuit_power,
     transmit,
@@ -158,7 +158,7 @@ def maximise_energy_efficiency(
                 converged = abs(mu - before) <= options.mu_tolerance * mu
             out.history[sample, outer + 1] = mu
         select_antennas(link, work, direction, options.selection_threshold)
-        conclude(link, work, direction, tau, 0.0, out, sample)
+        project_and_evaluate(link, work, direction, tau, 0.0, out, sample)
         out.iterations[sample], out.converged[sample] = steps, converged
 
 
@@ -189,4 +189,4 @@ def maximise_sum_rate(
                 store(work.weights, n, sqrt(load(link.dac_gain, n)))
             scale_columns(direction.v, work.weights, link.users, link.antennas, direction.v)
             unit_norm(link, direction)
-        conclude(link, work, direction, 1.0, 0.0, out, sample)
+        project_and_evaluate(link, work, direction, 1.0, 0.0, out, sample)

@@ -33,15 +33,15 @@ from torch_qmimo.algorithms.steps.woodbury import LOADING, MAX_LOADING_EFFECT
 from torch_qmimo.model.rates import LN2
 
 # Where `solve_step` finds its terms, in the scratch rows for antennas and for users.
-KEEP = 0
+DIAGONAL_RATIO = 0
 FOREIGN_LOAD, OWN_LOAD, ADC_LOAD, LOADS = range(4)
 
 
 @inlined
-def weighted_distortion(link: Link, loads: Pointer, n: int) -> Vector:
-    result = zeros(loads)
+def weighted_distortion(link: Link, dual_powers: Pointer, n: int) -> Vector:
+    result = zeros(dual_powers)
     for k in range(link.users):
-        result += loads[k] * load(link.distortion[k], n)
+        result += dual_powers[k] * load(link.distortion[k], n)
     return result
 
 
@@ -64,18 +64,18 @@ def woodbury(link: Link, work: Scratch) -> None:
 
 
 @compiled
-def noise_weights(link: Link, loads: Pointer, out: Pointer) -> None:
+def noise_weights(link: Link, dual_powers: Pointer, out: Pointer) -> None:
     for n in range(0, link.antennas, width(out)):
-        store(out, n, 1 / (1 + weighted_distortion(link, loads, n)))
+        store(out, n, 1 / (1 + weighted_distortion(link, dual_powers, n)))
 
 
 @compiled
 def regularised_beams(link: Link, work: Scratch, tau: float, out: Direction) -> None:
     """With `equalise_users`, this is `regularised_start` for users that share `tau` equally."""
-    loads = work.per_user[0]
-    fill(loads, link.users, tau / link.users)
+    dual_powers = work.per_user[0]
+    fill(dual_powers, link.users, tau / link.users)
     fill(work.ridge, link.users, link.users / tau)
-    noise_weights(link, loads, work.weights)
+    noise_weights(link, dual_powers, work.weights)
     woodbury(link, work)
     matmul(work.inverse, work.whitened, link.users, link.users, link.antennas, out.v, False)
 
@@ -114,27 +114,31 @@ def direction_step(
     new: Direction,
 ) -> None:
     """Writes `new.v`, its rows and its streams. `penalty` may be `work.weights`."""
-    users, common, loads = link.users, work.per_user[FOREIGN_LOAD], work.per_user[LOADS]
+    users, common, dual_powers = link.users, work.per_user[FOREIGN_LOAD], work.per_user[LOADS]
     noise = 1 / tau
-    for k in range(0, users, width(loads)):
-        signal, interference = load(old.signal, k), load(old.leakage, k) + noise
-        own_load = load(user_weights, k) / (interference + signal)
-        weight = (signal / interference + damping) * own_load
+    for k in range(0, users, width(dual_powers)):
+        signal, disturbance = load(old.signal, k), load(old.interference, k) + noise
+        own_load = load(user_weights, k) / (disturbance + signal)
+        weight = (signal / disturbance + damping) * own_load
         store(work.per_user[OWN_LOAD], k, own_load)
         store(common, k, damping * own_load)
-        store(loads, k, weight)
+        store(dual_powers, k, weight)
         store(work.ridge, k, 1 / (weight + (1 - load(link.is_user, k))))
-        store(work.per_user[ADC_LOAD], k, load(link.adc_distortion, k) * load(user_weights, k) / interference)
+        store(work.per_user[ADC_LOAD], k, load(link.adc_distortion, k) * load(user_weights, k) / disturbance)
     load_noise, common_noise = (
-        noise * dot(loads, link.is_user, users),
+        noise * dot(dual_powers, link.is_user, users),
         noise * dot(common, link.is_user, users),
     )
-    for n in range(0, link.antennas, width(loads)):
-        cost = weighted_distortion(link, loads, n) + load_noise
+    for n in range(0, link.antennas, width(dual_powers)):
+        cost = weighted_distortion(link, dual_powers, n) + load_noise
         weights = 1 / (cost + load(penalty, n))
         store(work.cost, n, cost)
         store(work.weights, n, weights)
-        store(work.per_antenna[KEEP], n, (weighted_distortion(link, common, n) + common_noise) * weights)
+        store(
+            work.per_antenna[DIAGONAL_RATIO],
+            n,
+            (weighted_distortion(link, common, n) + common_noise) * weights,
+        )
     solve_step(link, work, old, True, new)
     # The new streams follow from the Gram matrix, which saves a product over the antennas.
     matmul(work.shared, work.gram, users, users, users, new.streams, True)
@@ -152,20 +156,20 @@ def own_or_foreign(work: Scratch, stream: int, k: int, own: Pointer, foreign: Po
 def solve_step(link: Link, work: Scratch, old: Direction, own_blocks: bool, new: Direction) -> None:
     """Writes `new.v`, with the kept part's streams in `new.streams` and the rest in `work.shared`."""
     users, antennas = link.users, link.antennas
-    ridge, pull, shared, inverse = work.ridge, work.pull, work.shared, work.inverse
+    ridge, low_rank, shared, inverse = work.ridge, work.low_rank, work.shared, work.inverse
     foreign_load, own_load, adc_load = (
         work.per_user[FOREIGN_LOAD],
         work.per_user[OWN_LOAD],
         work.per_user[ADC_LOAD],
     )
-    scale_columns(old.v, work.per_antenna[KEEP], users, antennas, new.v)
+    scale_columns(old.v, work.per_antenna[DIAGONAL_RATIO], users, antennas, new.v)
     matmul(new.v, link.transposed, users, antennas, users, new.streams, False)
     woodbury(link, work)
-    for k in range(0, users, width(pull[0])):
+    for k in range(0, users, width(low_rank[0])):
         for stream in range(users):
             factor = own_or_foreign(work, stream, k, own_load, foreign_load) * load_twice(ridge, k)
-            store(pull[stream], k, load(old.streams[stream], k) * factor - load(new.streams[stream], k))
-    matmul(pull, inverse, users, users, users, shared, False)
+            store(low_rank[stream], k, load(old.streams[stream], k) * factor - load(new.streams[stream], k))
+    matmul(low_rank, inverse, users, users, users, shared, False)
     for stream in range(users if own_blocks else 0):
         removed = 1 - adc_load[stream] * ridge[stream]
         factor = removed / (adc_load[stream] + removed * inverse[stream][stream].real)
@@ -175,7 +179,7 @@ def solve_step(link: Link, work: Scratch, old: Direction, own_blocks: bool, new:
             received.imag * own_load[stream] - through.imag,
         )
         work.residual[stream] = complex(real, imag)
-        for k in range(0, users, width(pull[0])):
+        for k in range(0, users, width(low_rank[0])):
             column = load(inverse[stream], k) * factor
             store(shared[stream], k, load(shared[stream], k) + real * column + imag * times_i(column))
     matmul(shared, work.whitened, users, users, antennas, new.v, True)
@@ -191,12 +195,12 @@ def probe(link: Link, work: Scratch) -> None:
         store(work.leverage, n, load(work.leverage, n) * load(work.weights, n))
     for k in range(users):
         reciprocals[k] = 1 / math.sqrt(work.inverse[k][k].real)
-    scale_columns(work.inverse, reciprocals, users, users, work.pull)
+    scale_columns(work.inverse, reciprocals, users, users, work.low_rank)
     for k in range(0, users, width(reciprocals)):
         for j in range(users):
             low, high = (
-                load(work.pull[j], k) * reciprocals[j],
-                load(work.pull[j], k + width(work.pull[0])) * reciprocals[j],
+                load(work.low_rank[j], k) * reciprocals[j],
+                load(work.low_rank[j], k + width(work.low_rank[0])) * reciprocals[j],
             )
             store(work.overlap[j], k, add_pairs(low * low, high * high))
     for k in range(users):

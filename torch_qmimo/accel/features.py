@@ -122,7 +122,7 @@ def read_probe(link: Link, work: Scratch, old: Direction, rows: Pointer, tau: fl
     for n in range(0, link.antennas, width(rows)):
         store(work.leverage, n, minimum(1, maximum(0, load(work.leverage, n))))
     for k in range(0, users, width(rows)):
-        sinr = load(old.signal, k) / (load(old.leakage, k) + 1 / tau)
+        sinr = load(old.signal, k) / (load(old.interference, k) + 1 / tau)
         store(out.sinr, k, sinr)
         store(out.fill, k, sinr / (sinr + 1))
         store(out.rate, k, log1p(sinr))
@@ -182,7 +182,7 @@ def user_features(
         log_share=log(columns * link.users + SMALL_SHARE),
         log_harm=log((load(shift.harm, k) + SMALL_RATE) / (rate + SMALL_RATE)),
         fill=load(shift.fill, k),
-        noise_share=1 / (load(old.leakage, k) * tau + 1),
+        noise_share=1 / (load(old.interference, k) * tau + 1),
         log_quality=log1p(load(shift.sinr, k) / (before + NEGLIGIBLE)),
         log_weight=zero,
         deficit=zero - 1,

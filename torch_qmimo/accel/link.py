@@ -144,22 +144,22 @@ def transmit(link: Link, work: Scratch, direction: Direction) -> None:
 
 @compiled
 def split_streams(link: Link, work: Scratch, direction: Direction) -> None:
-    """Each user's power from its own stream into `signal`, and from the others into `leakage`."""
+    """Each user's power from its own stream into `signal`, and from the others into `interference`."""
     for k in range(0, link.users, width(direction.signal)):
         own = others = zeros(direction.signal)
         for stream in range(link.users):
             power, is_own = abs2(direction.streams[stream], k), abs2(work.identity[stream], k)
             own, others = own + power * is_own, others + power * (1 - is_own)
         store(direction.signal, k, own)
-        store(direction.leakage, k, others)
+        store(direction.interference, k, others)
 
 
 @compiled
 def receive(link: Link, work: Scratch, direction: Direction) -> None:
-    _, _, rows, signal, leakage = direction
+    _, _, rows, signal, interference = direction
     split_streams(link, work, direction)
     for k in range(link.users):
-        leakage[k] += dot(link.distortion[k], rows, link.antennas) + link.adc_distortion[k] * signal[k]
+        interference[k] += dot(link.distortion[k], rows, link.antennas) + link.adc_distortion[k] * signal[k]
         signal[k] *= 1 - link.adc_distortion[k]
 
 
@@ -167,7 +167,11 @@ def receive(link: Link, work: Scratch, direction: Direction) -> None:
 def user_rates(link: Link, direction: Direction, tau: float, rates: Pointer) -> float:
     """Writes each user's rate, and returns their sum."""
     for k in range(0, link.users, width(rates)):
-        store(rates, k, log1p(load(direction.signal, k) / (load(direction.leakage, k) + 1 / tau)) * (1 / LN2))
+        store(
+            rates,
+            k,
+            log1p(load(direction.signal, k) / (load(direction.interference, k) + 1 / tau)) * (1 / LN2),
+        )
     return total(rates, link.users)
 
 
@@ -189,7 +193,7 @@ def circuit_power(link: Link, on: Pointer) -> float:
 
 
 @compiled
-def conclude(
+def project_and_evaluate(
     link: Link, work: Scratch, direction: Direction, tau: float, floor: float, out: Outputs, sample: int
 ) -> None:
     """Writes `w = √τ·v/√α` and its true figures."""

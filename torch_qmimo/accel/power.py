@@ -26,20 +26,20 @@ from torch_qmimo.algorithms.steps.power import ARMIJO_SLOPE, HALVING_BITS, MAX_L
 from torch_qmimo.model.rates import LN2
 
 TINY = 1e-30
-UNSCORED, MISSED, FEASIBLE = map(float, (Status.UNSCORED, Status.SUM_FLOOR_MISSED, Status.FEASIBLE))
+UNSCORED, USER_MISSED, MISSED, FEASIBLE = map(float, Status)
 
 
 class Score(NamedTuple):
     status: float
-    merit: float
+    objective: float
 
 
 @compiled
 def rate_slope(link: Link, direction: Direction, tau: float) -> float:
     slope = zeros(direction.signal)
     for k in range(0, link.users, width(direction.signal)):
-        signal, interference = load(direction.signal, k), 1 + tau * load(direction.leakage, k)
-        slope += signal / (interference + tau * signal) / interference
+        signal, disturbance = load(direction.signal, k), 1 + tau * load(direction.interference, k)
+        slope += signal / (disturbance + tau * signal) / disturbance
     return lane_sum(slope) / LN2
 
 
@@ -57,8 +57,8 @@ def gradient_step(
         move = minimum(maximum(step * halvings, min_tau - tau), 1 - tau)
         trial, change = maximum(tau + move, min_tau), zeros(direction.signal)
         for k in range(link.users):
-            signal, leakage = direction.signal[k], direction.leakage[k]
-            ratio = signal / (1 + tau * (signal + leakage)) * move / (1 + trial * leakage)
+            signal, interference = direction.signal[k], direction.interference[k]
+            ratio = signal / (1 + tau * (signal + interference)) * move / (1 + trial * interference)
             change += log1p(maximum(ratio, -1))
         accepted = 1 - (LN2 * (price + ARMIJO_SLOPE * gradient) * move > change)
         longest = lane_max(accepted * halvings)
@@ -70,20 +70,27 @@ def gradient_step(
 
 @compiled
 def efficient_power_step(
-    link: Link, direction: Direction, tau: float, circuit: float, floor: float, step_size: float
+    link: Link,
+    direction: Direction,
+    tau: float,
+    circuit: float,
+    floor: float,
+    step_size: float,
+    base: float = 0.0,
+    weight: float = 1.0,
 ) -> float:
     rates = slopes = bends = zeros(direction.signal)
     for k in range(0, link.users, width(direction.signal)):
-        signal, leakage = tau * load(direction.signal, k), tau * load(direction.leakage, k)
-        per_interference, per_total = 1 / (1 + leakage), 1 / (1 + leakage + signal)
+        signal, interference = tau * load(direction.signal, k), tau * load(direction.interference, k)
+        per_interference, per_total = 1 / (1 + interference), 1 / (1 + interference + signal)
         own_slopes = signal * per_total * per_interference
         rates += log1p(signal * per_interference)
         slopes += own_slopes
-        bends += own_slopes * (leakage * per_interference + (signal + leakage) * per_total)
+        bends += own_slopes * (interference * per_interference + (signal + interference) * per_total)
     rate, slope, bend = lane_sum(rates) / LN2, lane_sum(slopes) / LN2, lane_sum(bends) / LN2
     amplifier = link.watts[AMPLIFIER] * tau
-    excess = slope - amplifier / (circuit + amplifier) * rate
-    step = step_size * excess / or_one(max(bend, abs(excess) / MAX_LOG_STEP))
+    excess = weight * slope - amplifier / (circuit + amplifier) * (base + weight * rate)
+    step = step_size * excess / or_one(max(weight * bend, abs(excess) / MAX_LOG_STEP))
     if floor > 0:
         shortfall = rate * math.log(floor / or_one(rate))
         step = max(step, shortfall / or_one(max(slope, abs(shortfall) / MAX_LOG_STEP)))
@@ -97,16 +104,16 @@ def score_of(rate: float, watts: float, floor: float) -> Score:
 
 @inlined
 def beats(new: Score, old: Score) -> bool:
-    return new.merit > old.merit if new.status == old.status else new.status > old.status
+    return new.objective > old.objective if new.status == old.status else new.status > old.status
 
 
 @inlined
-def water_fill(signal: Vector, leakage: Vector, price: Vector) -> Vector:
+def water_fill(signal: Vector, interference: Vector, price: Vector) -> Vector:
     surplus = maximum(signal / select(price, price, 0 * price + 1) - 1, 0)
-    inverse = 1 / maximum(signal + 2 * leakage, TINY)
+    inverse = 1 / maximum(signal + 2 * interference, TINY)
     return (
         2
         * surplus
         * inverse
-        / (1 + sqrt(1 + 4 * surplus * ((signal + leakage) * inverse) * (leakage * inverse)))
+        / (1 + sqrt(1 + 4 * surplus * ((signal + interference) * inverse) * (interference * inverse)))
     )

@@ -139,7 +139,7 @@ def send_forward(
             write_powers(link, new, out.rows, out.columns, at)
             split_streams(link, work, new)
             write_row(new.signal, users, out.own, at)
-            write_row(new.leakage, users, out.foreign, at)
+            write_row(new.interference, users, out.foreign, at)
             clean_up_after(total(new.rows, antennas) + total(new.signal, users), memory, real)
 
 
@@ -149,17 +149,17 @@ def _read_streams_bar(
 ) -> None:
     """With what comes through the powers that the users receive."""
     users = link.users
-    read(streams, at, users, users, work.pull)
+    read(streams, at, users, users, work.low_rank)
     read(bars.streams, at, users, users, out.streams)
     read_row(bars.own, at, users, out.signal)
-    read_row(bars.foreign, at, users, out.leakage)
-    for k in range(0, users, width(work.pull[0])):
+    read_row(bars.foreign, at, users, out.interference)
+    for k in range(0, users, width(work.low_rank[0])):
         for stream in range(users):
-            power_bar = own_or_foreign(work, stream, k, out.signal, out.leakage)
+            power_bar = own_or_foreign(work, stream, k, out.signal, out.interference)
             store(
                 out.streams[stream],
                 k,
-                load(out.streams[stream], k) + 2 * power_bar * load(work.pull[stream], k),
+                load(out.streams[stream], k) + 2 * power_bar * load(work.low_rank[stream], k),
             )
 
 
@@ -199,8 +199,8 @@ def send_backward(
                 for k in range(users):
                     along += load(bar[k], n) * load(sent[k], n)
             if out.channel:
-                adjoint(spare.streams, users, users, work.pull)
-                matmul(work.pull, sent, users, users, antennas, work.whitened, False)
+                adjoint(spare.streams, users, users, work.low_rank)
+                matmul(work.low_rank, sent, users, users, antennas, work.whitened, False)
                 channel_bar = place_for(link, out.channel, at, work.whitened)
                 conjugate(work.whitened, users, antennas, channel_bar)
                 deliver(link, channel_bar, out.channel, at)

@@ -22,8 +22,8 @@ from torch_qmimo.accel.access import (
 )
 from torch_qmimo.accel.direction import (
     ADC_LOAD,
+    DIAGONAL_RATIO,
     FOREIGN_LOAD,
-    KEEP,
     LOADS,
     OWN_LOAD,
     probe,
@@ -74,7 +74,7 @@ class StepInputs(NamedTuple):
     v: int
     streams: int
     weights: int
-    keep: int
+    diagonal_ratio: int
     ridge: int
     foreign_load: int
     own_load: int
@@ -105,7 +105,7 @@ def _load_step(link: Link, work: Scratch, inputs: StepInputs, sample: int, spare
     load_channel(link, inputs.channel, sample)
     read(inputs.streams, sample, users, users, spare.streams)
     read_row(inputs.weights, sample, antennas, work.weights)
-    read_row(inputs.keep, sample, antennas, work.per_antenna[KEEP])
+    read_row(inputs.diagonal_ratio, sample, antennas, work.per_antenna[DIAGONAL_RATIO])
     read_row(inputs.foreign_load, sample, users, work.per_user[FOREIGN_LOAD])
     read_row(inputs.own_load, sample, users, work.per_user[OWN_LOAD])
     read_row(inputs.adc_load, sample, users, work.per_user[ADC_LOAD])
@@ -203,7 +203,7 @@ def _write_user_gradients(
     sample: int,
 ) -> None:
     """Adds what comes through the pull to the own blocks' part, which `out` and `work.residual` hold."""
-    users, ridge, foreign, streams_bar = link.users, work.ridge, work.loading, work.pull
+    users, ridge, foreign, streams_bar = link.users, work.ridge, work.loading, work.low_rank
     foreign_load, own_load = work.per_user[FOREIGN_LOAD], work.per_user[OWN_LOAD]
     scale_columns(pull_bar, ridge, users, users, streams_bar)
     scale_columns(streams_bar, foreign_load, users, users, streams_bar)
@@ -243,7 +243,7 @@ def step_backward(
     )
     pull_bar, middle = new_matrix(memory, channel, users, users), new_matrix(memory, channel, users, users)
     left, right = new_matrix(memory, channel, users, users), new_matrix(memory, channel, users, users)
-    inverse, wide, keep = work.inverse, work.whitened, work.per_antenna[KEEP]
+    inverse, wide, diagonal_ratio = work.inverse, work.whitened, work.per_antenna[DIAGONAL_RATIO]
     leverage_bar, dots = work.per_antenna[1], work.per_antenna[2]
     for sample in range(first, stop):
         old = _load_step(link, work, inputs, sample, spare)
@@ -273,8 +273,8 @@ def step_backward(
         matmul(wide, link.transposed, users, antennas, users, left, False)
         matmul(left, inverse, users, users, users, pull_bar, False)
         ridge_bar, adc_load_bar = (
-            row_at(out.ridge, sample, users, keep),
-            row_at(out.adc_load, sample, users, keep),
+            row_at(out.ridge, sample, users, diagonal_ratio),
+            row_at(out.adc_load, sample, users, diagonal_ratio),
         )
         for k in range(users):
             found = _own_block_gradient(link, work, k, pull_bar) if own_blocks else (0j, 0.0, 0.0)
@@ -284,8 +284,8 @@ def step_backward(
         adjoint(work.shared, users, users, left)
         matmul(left, pull_bar, users, users, users, right, False)
         if bars.rows:
-            matmul(middle, inverse, users, users, users, work.pull, False)
-            matmul(inverse, work.pull, users, users, users, right, True)
+            matmul(middle, inverse, users, users, users, work.low_rank, False)
+            matmul(inverse, work.low_rank, users, users, users, right, True)
         adjoint(right, users, users, middle)
         add(right, middle, users, users, middle)
         scale_matrix(middle, -0.5, users, users, middle)
@@ -308,8 +308,8 @@ def step_backward(
 
         matmul(pull_bar, link.conjugated, users, users, antennas, bar, True)
         column_dots(bar, old.v, users, antennas, dots)
-        write_row(dots, antennas, out.keep, sample)
-        scale_columns(bar, keep, users, antennas, bar)
+        write_row(dots, antennas, out.diagonal_ratio, sample)
+        scale_columns(bar, diagonal_ratio, users, antennas, bar)
         deliver(link, bar, out.v, sample)
         if out.channel:
             add(partial, wide, users, antennas, partial)
@@ -318,7 +318,7 @@ def step_backward(
                 scale_columns(link.conjugated, leverage_bar, users, antennas, wide)
                 matmul(left, wide, users, users, antennas, partial, True)
             scale_columns(partial, work.weights, users, antennas, partial)
-            scale_columns(old.v, keep, users, antennas, wide)
+            scale_columns(old.v, diagonal_ratio, users, antennas, wide)
             adjoint(pull_bar, users, users, left)
             fetch(link, out.channel, sample + 1)
             matmul(left, wide, users, users, antennas, partial, True)

@@ -11,8 +11,10 @@ from torch_qmimo.accel.tracing.per_sample import per_sample
 from torch_qmimo.algorithms import calls, problem
 from torch_qmimo.algorithms.fixed_set import allocation, refine
 from torch_qmimo.algorithms.replaceable import Replacements
+from torch_qmimo.algorithms.search import local_search
 from torch_qmimo.algorithms.steps import direction, products, uplink
 from torch_qmimo.algorithms.unrolled import (
+    confidence,
     finish,
     layer,
     layer_state,
@@ -20,7 +22,6 @@ from torch_qmimo.algorithms.unrolled import (
     networks,
     parameters,
     rebalancing,
-    referral,
     run,
     stack,
 )
@@ -44,6 +45,14 @@ PAPERS_LINK = {
 NARROW_BAND = PAPERS_LINK | {"error", "antenna_limit", "amplifiers", "converters"}
 AQNM = (NARROW_BAND - {"converters"}) | {"band"}
 GOALS = {"min_sum_rate", "min_user_rate", "user_weights", "max_antennas", "outage", "least_power"}
+PLAIN_SEARCH = PAPERS_LINK | {
+    "error",
+    "min_sum_rate",
+    "min_user_rate",
+    "least_power",
+    "max_antennas",
+    "outage",
+}
 TRACEABLE = NARROW_BAND | GOALS | {"band", "code", "watt_price"}
 
 _HAVE_FIELDS = (problem.Problem, Link, Limits, Goal, System, dict)
@@ -84,8 +93,8 @@ OFFERS: dict[Callable[..., Any], Offer] = {
     problem.scale_rows: (autograd.scale_rows, NARROW_BAND | {"band", "code"}),
     problem.true_performance: (autograd.true_performance, AQNM | {"code"}),
     uplink.mmse_coupling: (search_steps.mmse_coupling, NARROW_BAND | {"code"}),
-    uplink.rates_of_antennas: (search_steps.rates_of_antennas, NARROW_BAND | {"code"}),
-    refine.refine: (search_steps.refine, PAPERS_LINK | {"error", "min_sum_rate", "max_antennas", "outage"}),
+    refine.refine: (search_steps.refine, PLAIN_SEARCH),
+    local_search.local_search: (search_steps.local_search, PLAIN_SEARCH),
     allocation.spend: _traced(allocation.spend),
     stack.first_state: _traced(stack.first_state),
     layer_state.with_direction: _traced(layer_state.with_direction),
@@ -98,7 +107,7 @@ OFFERS: dict[Callable[..., Any], Offer] = {
     rebalancing.scales_after: _traced(rebalancing.scales_after, shared=1),
     layer.newton_power_step: _traced(layer.newton_power_step),
     finish.best_power: _traced(finish.best_power),
-    referral.doubt: _traced(referral.doubt),
+    confidence.confidence: _traced(confidence.confidence),
 }
 
 

@@ -11,10 +11,10 @@ from torch_qmimo.accel.link import (
     Inputs,
     Outputs,
     circuit_power,
-    conclude,
     entry,
     floor_of,
     load_link,
+    project_and_evaluate,
     transmit,
     unit_norm,
     user_rates,
@@ -53,8 +53,8 @@ from torch_qmimo.accel.workspace import (
     new_workspace,
 )
 from torch_qmimo.algorithms.steps.power import MIN_TAU, SETTLING_STEPS
+from torch_qmimo.algorithms.unrolled.confidence import MAX_CIRCUITS_OVER_AMPLIFIERS, MIN_RATE_ELASTICITY
 from torch_qmimo.algorithms.unrolled.networks import Weights
-from torch_qmimo.algorithms.unrolled.referral import MAX_CIRCUITS_OVER_AMPLIFIERS, MAX_NEXT_OVER_AVERAGE
 from torch_qmimo.algorithms.unrolled.run import TIE
 from torch_qmimo.model.goal import FLOOR_MARGIN
 from torch_qmimo.model.rates import LN2
@@ -66,14 +66,11 @@ class Finish(NamedTuple):
 
 
 @compiled
-def is_doubtful(link: Link, work: Scratch, direction: Direction, tau: float) -> bool:
+def is_confident(link: Link, work: Scratch, direction: Direction, tau: float) -> bool:
     rate, slope = user_rates(link, direction, tau, work.per_user[0]), tau * rate_slope(link, direction, tau)
     circuit, amplifier = circuit_power(link, work.on), link.watts[AMPLIFIER] * tau
     circuits = (circuit - link.watts[FIXED]) * (1 - 1 / total(work.on, link.antennas))
-    return (
-        circuits > MAX_CIRCUITS_OVER_AMPLIFIERS * amplifier
-        or amplifier * rate > MAX_NEXT_OVER_AVERAGE * (circuit + amplifier) * slope
-    )
+    return circuits <= MAX_CIRCUITS_OVER_AMPLIFIERS * amplifier and slope >= MIN_RATE_ELASTICITY * rate
 
 
 @compiled
@@ -85,12 +82,12 @@ def best_single_link(link: Link, work: Scratch, rival: float, out: Direction) ->
         for n in range(0, link.antennas, width(scores)):
             power = abs2(link.conjugated[k], n)
             signal = (1 - link.adc_distortion[k]) * power
-            leakage = link.adc_distortion[k] * power + load(link.distortion[k], n)
+            interference = link.adc_distortion[k] * power + load(link.distortion[k], n)
             tau = minimum(
-                maximum(water_fill(signal, leakage, zeros(scores) + LN2 * rival * amplifier), MIN_TAU), 1
+                maximum(water_fill(signal, interference, zeros(scores) + LN2 * rival * amplifier), MIN_TAU), 1
             )
             watts = link.watts[FIXED] + load(link.antenna_power, n) + amplifier * tau
-            score = log1p(signal * tau / (1 + leakage * tau)) / watts
+            score = log1p(signal * tau / (1 + interference * tau)) / watts
             if lane_max(score) > best:
                 store(scores, 0, score)
                 store(taus, 0, tau)
@@ -149,13 +146,13 @@ def unroll(
         floor = floor_of(inputs, sample)
         aim = floor * entry(inputs.scalars, sample, AIM)
         direction, tau = run_layers(controller, gate, link, work, carried, aim, one, other)
-        doubtful = is_doubtful(link, work, direction, tau)
+        confident = is_confident(link, work, direction, tau)
         best = keep_better(link, work, floor, direction, tau, Finish(1.0, Score(UNSCORED, 0.0)), kept)
         if safeguard:
-            status, merit = best.score
-            best = Finish(best.tau, Score(status, merit * (1 - TIE * epsilon(zeros(work.on)))))
-            tau = best_single_link(link, work, merit if status == FEASIBLE else 0.0, one)
+            status, objective = best.score
+            best = Finish(best.tau, Score(status, objective * (1 - TIE * epsilon(zeros(work.on)))))
+            tau = best_single_link(link, work, objective if status == FEASIBLE else 0.0, one)
             best = keep_better(link, work, floor, one, tau, best, kept)
-        conclude(link, work, kept, best.tau, floor, out, sample)
+        project_and_evaluate(link, work, kept, best.tau, floor, out, sample)
         out.iterations[sample] = controller.num_layers
-        out.converged[sample] = not doubtful
+        out.converged[sample] = confident

@@ -9,9 +9,7 @@ from torch_qmimo.accel.direction import noise_weights, woodbury
 from torch_qmimo.accel.kernel import kernel
 from torch_qmimo.accel.maths import (
     abs2,
-    column_dots,
     fill,
-    log1p,
     matmul,
     or_one,
     scale,
@@ -20,11 +18,9 @@ from torch_qmimo.accel.simd import (
     Matrix,
     Pointer,
     compiled,
-    epsilon,
     lane_numbers,
     lane_sum,
     load,
-    maximum,
     select,
     store,
     width,
@@ -35,10 +31,10 @@ from torch_qmimo.accel.workspace import (
     Link,
     Scratch,
     new_direction,
+    new_link,
     new_matrix,
     new_workspace,
 )
-from torch_qmimo.model.rates import LN2
 
 
 class UplinkInputs(NamedTuple):
@@ -46,19 +42,19 @@ class UplinkInputs(NamedTuple):
     distortion: np.ndarray  # with the channel error
     adc_distortion: np.ndarray
     active: np.ndarray
-    loads: np.ndarray
+    dual_powers: np.ndarray
 
 
 class Coupling(NamedTuple):
     signal: Pointer
-    leakage: Matrix  # [beam, user]
+    interference: Matrix  # [beam, user]
     distortion: Matrix  # [N, K]: the link's, transposed
 
 
 @compiled
 def new_coupling(memory: np.ndarray, inputs: UplinkInputs) -> Coupling:
     _, users, antennas = inputs.channel.shape
-    real = inputs.loads
+    real = inputs.dual_powers
     return Coupling(
         new_matrix(memory, real, 1, users)[0],
         new_matrix(memory, real, users, users),
@@ -67,36 +63,45 @@ def new_coupling(memory: np.ndarray, inputs: UplinkInputs) -> Coupling:
 
 
 @compiled
-def load_active(whole: Link, coupling: Coupling, inputs: UplinkInputs, sample: int) -> Link:
-    """The link of the antennas that are on, in the memory of `whole`."""
-    count = 0
-    for k in range(whole.users):
-        fill(whole.conjugated[k], whole.antennas, 0.0)
-        fill(whole.distortion[k], whole.antennas, 0.0)
-    for n in range(whole.antennas):
-        if inputs.active[sample, n]:
-            for k in range(whole.users):
-                whole.transposed[count][k] = channel = inputs.channel[sample, k, n]
-                whole.conjugated[k][count] = channel.conjugate()
-                whole.distortion[k][count] = coupling.distortion[count][k] = inputs.distortion[sample, k, n]
-            count += 1
-    read_row(inputs.adc_distortion.ctypes.data, sample, whole.users, whole.adc_distortion)
-    return Link(whole.users, count, *whole[2:])
+def load_whole(link: Link, inputs: UplinkInputs, sample: int, on: Pointer, dual_powers: Pointer) -> None:
+    load_channel(link, inputs.channel.ctypes.data, sample)
+    read(inputs.distortion.ctypes.data, sample, link.users, link.antennas, link.distortion)
+    read_row(inputs.adc_distortion.ctypes.data, sample, link.users, link.adc_distortion)
+    read_row(inputs.dual_powers.ctypes.data, sample, link.users, dual_powers)
+    for n in range(link.antennas):
+        on[n] = inputs.active[sample, n]
 
 
 @compiled
-def _factorise(link: Link, work: Scratch, loads: Pointer) -> None:
+def compacted(whole: Link, on: Pointer, coupling: Coupling, out: Link) -> Link:
+    """The link of the antennas that are on, in the memory of `out`."""
+    count, users = 0, whole.users
+    for k in range(users):
+        fill(out.conjugated[k], whole.antennas, 0.0)
+        fill(out.distortion[k], whole.antennas, 0.0)
+    for n in range(whole.antennas):
+        if on[n] > 0:
+            scale(whole.transposed[n], 1.0, users, out.transposed[count])
+            for k in range(users):
+                out.conjugated[k][count] = whole.conjugated[k][n]
+                out.distortion[k][count] = coupling.distortion[count][k] = whole.distortion[k][n]
+            count += 1
+    return Link(users, count, out.conjugated, out.transposed, out.distortion, *whole[5:])
+
+
+@compiled
+def factorise(link: Link, work: Scratch, dual_powers: Pointer) -> None:
     """With `work.weights` in place."""
-    for k in range(0, link.users, width(loads)):
-        store(work.ridge, k, 1 / (load(loads, k) + (1 - load(link.is_user, k))))
+    for k in range(0, link.users, width(dual_powers)):
+        store(work.ridge, k, 1 / (load(dual_powers, k) + (1 - load(link.is_user, k))))
     woodbury(link, work)
 
 
 @compiled
-def couple(link: Link, work: Scratch, loads: Pointer, beams: Direction, out: Coupling) -> None:
+def couple(link: Link, work: Scratch, dual_powers: Pointer, beams: Direction, out: Coupling) -> None:
     users, powers = link.users, beams.rows
-    noise_weights(link, loads, work.weights)
-    _factorise(link, work, loads)
+    noise_weights(link, dual_powers, work.weights)
+    factorise(link, work, dual_powers)
     for k in range(users):
         scale(work.inverse[k], work.ridge[k], users, work.inverse[k])
     matmul(work.inverse, work.whitened, users, users, link.antennas, beams.v, False)
@@ -119,61 +124,30 @@ def couple(link: Link, work: Scratch, loads: Pointer, beams: Direction, out: Cou
             for n in range(0, link.antennas, 2):
                 even += powers[n] * load(out.distortion[n], k)
                 odd += powers[n + 1] * load(out.distortion[n + 1], k)
-            store(out.leakage[beam], k, (even + odd) * share)
+            store(out.interference[beam], k, (even + odd) * share)
         own = beams.streams[beam][beam]
         out.signal[beam] = (1 - link.adc_distortion[beam]) * (own.real**2 + own.imag**2) * share
 
 
 @kernel("the search's beams")
 def mmse_coupling(
-    memory: np.ndarray, first: int, stop: int, inputs: UplinkInputs, signal: np.ndarray, leakage: np.ndarray
+    memory: np.ndarray,
+    first: int,
+    stop: int,
+    inputs: UplinkInputs,
+    signal: np.ndarray,
+    interference: np.ndarray,
 ) -> None:
-    """`leakage` is `[B, beam, user]`."""
-    channel, real = inputs.channel, inputs.loads
-    whole, work = new_workspace(memory, channel, real)
-    beams, coupling, loads = (
+    """`interference` is `[B, beam, user]`."""
+    channel, real = inputs.channel, inputs.dual_powers
+    whole, (part, work) = new_link(memory, channel, real), new_workspace(memory, channel, real)
+    beams, coupling, dual_powers = (
         new_direction(memory, channel, real),
         new_coupling(memory, inputs),
         work.per_user[0],
     )
     for sample in range(first, stop):
-        read_row(inputs.loads.ctypes.data, sample, whole.users, loads)
-        couple(load_active(whole, coupling, inputs, sample), work, loads, beams, coupling)
+        load_whole(whole, inputs, sample, work.on, dual_powers)
+        couple(compacted(whole, work.on, coupling, part), work, dual_powers, beams, coupling)
         write_row(coupling.signal, whole.users, signal.ctypes.data, sample)
-        write(coupling.leakage, whole.users, whole.users, leakage.ctypes.data, sample)
-
-
-@kernel("the search's antenna ranking")
-def rates_of_antennas(
-    memory: np.ndarray, first: int, stop: int, inputs: UplinkInputs, out: np.ndarray
-) -> None:
-    """`out` is `[M·B, K, N]`, for M sets of antennas on each channel."""
-    channel, real = inputs.channel, inputs.loads
-    link, work = new_workspace(memory, channel, real)
-    response = new_direction(memory, channel, real).v
-    users, loads, on = link.users, work.per_user[0], work.on
-    weights, scales, rates = work.per_antenna[0], work.per_antenna[1], work.per_antenna[2]
-    eps = epsilon(zeros(rates))
-    for sample in range(first, stop):
-        source = sample % len(channel)
-        load_channel(link, channel.ctypes.data, source)
-        read(inputs.distortion.ctypes.data, source, users, link.antennas, link.distortion)
-        read_row(inputs.loads.ctypes.data, source, users, loads)
-        noise_weights(link, loads, weights)
-        for n in range(link.antennas):
-            on[n] = 1.0 if inputs.active[sample, n] else 0.0
-            work.weights[n] = weights[n] * on[n]
-        _factorise(link, work, loads)
-        matmul(work.inverse, link.conjugated, users, users, link.antennas, response, False)
-        column_dots(response, link.conjugated, users, link.antennas, scales)
-        for n in range(0, link.antennas, width(rates)):
-            signed = (1 - 2 * load(on, n)) * load(weights, n)
-            store(scales, n, (0 - signed) / maximum(1 + signed * load(scales, n), eps))
-        for k in range(users):
-            beta = inputs.adc_distortion[source, k]
-            share = (1 - beta) * work.ridge[k]
-            share /= beta + share * work.inverse[k][k].real
-            for n in range(0, link.antennas, width(rates)):
-                change = maximum(load(scales, n) * abs2(response[k], n) * share, eps - 1)
-                store(rates, n, (2 * load(on, n) - 1) * log1p(change) * (1 / LN2))
-            write_row(rates, link.antennas, out.ctypes.data, sample * users + k)
+        write(coupling.interference, whole.users, whole.users, interference.ctypes.data, sample)

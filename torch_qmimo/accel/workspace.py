@@ -35,14 +35,14 @@ class Direction(NamedTuple):
     streams: Matrix  # [stream, user]
     rows: Pointer
     signal: Pointer
-    leakage: Pointer
+    interference: Pointer
 
 
 class Scratch(NamedTuple):
     whitened: Matrix  # [K, N]
     gram: Matrix  # [K, K]
     inverse: Matrix  # [K, K]
-    pull: Matrix  # [K, K]
+    low_rank: Matrix  # [K, K]
     shared: Matrix  # [K, K]
     identity: Matrix  # [K, K]
     per_antenna: Matrix  # real rows that any step may use
@@ -50,7 +50,7 @@ class Scratch(NamedTuple):
     weights: Pointer
     ridge: Pointer
     loading: Pointer
-    imprecise: Pointer  # one flag, raised by `woodbury` and taken down by `conclude`
+    imprecise: Pointer  # one flag, raised by `woodbury` and taken down by `project_and_evaluate`
     on: Pointer  # 1 for each antenna that is on
     residual: Pointer  # complex, for each user: what Sherman–Morrison corrects
     cost: Pointer  # for each antenna: the diagonal of B_KKT, without the penalty
@@ -106,7 +106,7 @@ def new_matrix(memory: np.ndarray, example: np.ndarray, rows: int, columns: int)
 
 
 @compiled
-def _new_link(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Link:
+def new_link(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Link:
     users, antennas = h.shape[-2:]
     per_antenna, per_user = new_matrix(memory, real, 2, antennas), new_matrix(memory, real, 2, users)
     fill(per_antenna[0], antennas, 1.0)
@@ -167,4 +167,4 @@ def _new_scratch(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> Scratch
 @compiled
 def new_workspace(memory: np.ndarray, h: np.ndarray, real: np.ndarray) -> tuple[Link, Scratch]:
     """`h [..., K, N]` gives the sizes and the complex type, and `real` the matching real type."""
-    return _new_link(memory, h, real), _new_scratch(memory, h, real)
+    return new_link(memory, h, real), _new_scratch(memory, h, real)

@@ -17,10 +17,7 @@ Context = TypeVar("Context")
 # Proposals are worked on side by side while they have no more entries than this.
 SIDE_BY_SIDE_ENTRIES = 2**20
 
-# Within `blindly`, every loop takes this many steps.
-BLIND_STEPS = 3
-
-_BLIND = ContextVar("blind", default=False)
+_FIXED_WORK = ContextVar("blind", default=False)
 
 
 def take(tree: Tree, index: Tensor) -> Tree:
@@ -68,27 +65,32 @@ def side_by_side(function: Callable[[Context], Tree], proposals: Context, entrie
 
 
 @contextmanager
-def blindly(blind: bool) -> Iterator[None]:
+def fixed_work(fixed: bool) -> Iterator[None]:
     """Within, no value changes the work: `redo_where` redoes all samples, and `iterate` never ends early."""
-    token = _BLIND.set(blind)
+    token = _FIXED_WORK.set(fixed)
     try:
         yield
     finally:
-        _BLIND.reset(token)
+        _FIXED_WORK.reset(token)
 
 
-def _is_blind(to: Tensor) -> bool:
-    return not can_read(to) or _BLIND.get()
+def _is_fixed(to: Tensor) -> bool:
+    return not can_read(to) or _FIXED_WORK.get()
+
+
+def steps_for(usual: int, fixed: int) -> int:
+    """The limit for a loop that seldom needs many steps. Within `fixed_work`, it would take them all."""
+    return min(usual, fixed) if _FIXED_WORK.get() else usual
 
 
 def largest(counts: Tensor, limit: int) -> int:
     """The size that holds each of `counts`, up to `limit`. Where no value may change the work, `limit`."""
-    return limit if _is_blind(counts) else max(1, min(limit, int(counts.max())))
+    return limit if _is_fixed(counts) else max(1, min(limit, int(counts.max())))
 
 
 def redo_where(needed: Tensor, redo: Callable[[Context, Tree], Tree], context: Context, result: Tree) -> Tree:
     """Replaces the samples of `result` that need it by `redo(context, result)`, which sees only those."""
-    if _is_blind(needed):
+    if _is_fixed(needed):
         return choose(needed, redo(context, result), result)
     if not needed.any():
         return result
@@ -108,11 +110,11 @@ def iterate(
     """
     finished = []
     index = None
-    for remaining in reversed(range(min(limit, BLIND_STEPS) if _BLIND.get() else limit)):
+    for remaining in reversed(range(limit)):
         state, done = step(context, state)
         if index is None:
-            if _is_blind(done):
-                return _iterate_blindly(step, context, state, done, remaining)
+            if _is_fixed(done):
+                return _iterate_to_the_limit(step, context, state, done, remaining)
             index = torch.arange(len(done), device=done.device)
         if remaining == 0 or done.all():
             finished.append((index, state, done))
@@ -126,7 +128,7 @@ def iterate(
     return take((state, done), index.argsort())
 
 
-def _iterate_blindly(
+def _iterate_to_the_limit(
     step: Callable[[Context, Tree], tuple[Tree, Tensor]],
     context: Context,
     state: Tree,

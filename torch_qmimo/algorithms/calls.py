@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from torch_qmimo.algorithms import dinkelbach
-from torch_qmimo.algorithms.problem import Problem, conclude, scored, without_iterations
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate, scored, without_iterations
 from torch_qmimo.algorithms.replaceable import replaceable
 from torch_qmimo.algorithms.unrolled.history import History, Record, history_of
 from torch_qmimo.algorithms.unrolled.safeguard import unroll
@@ -32,7 +32,7 @@ def solve(
         problem = prepare(system, h, goal, batch)
         if problem.link.channel.numel():
             return algorithm(problem)
-        return conclude(problem, without_iterations(problem.link.channel.mT))
+        return project_and_evaluate(problem, without_iterations(problem.link.channel.mT))
 
     return restore(in_full_precision(solved, h), system, batch)
 
@@ -47,7 +47,7 @@ def solve_eem(
     def algorithm(problem: Problem) -> Solution:
         nonlocal history
         design, history = dinkelbach.maximise_energy_efficiency(problem.link, options, from_rzf)
-        return conclude(problem, design)
+        return project_and_evaluate(problem, design)
 
     solution = solve(algorithm, system, h, {})
     shape = (*solution.power.shape, options.max_iterations + 1)
@@ -58,7 +58,9 @@ def solve_eem(
 
 @replaceable
 def solve_sem(system: System, h: Tensor, options: dinkelbach.SumRateOptions) -> Solution:
-    return solve(lambda x: conclude(x, dinkelbach.maximise_sum_rate(x.link, options)), system, h, {})
+    return solve(
+        lambda x: project_and_evaluate(x, dinkelbach.maximise_sum_rate(x.link, options)), system, h, {}
+    )
 
 
 @replaceable

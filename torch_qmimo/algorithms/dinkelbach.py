@@ -16,7 +16,7 @@ from torch_qmimo.algorithms.steps.direction import (
     transmit,
 )
 from torch_qmimo.algorithms.steps.power import gradient_step
-from torch_qmimo.algorithms.steps.woodbury import equal_loads
+from torch_qmimo.algorithms.steps.woodbury import equal_dual_powers
 from torch_qmimo.model.link import Link, as_ideal, through_dacs
 from torch_qmimo.model.rates import Reception, user_rates
 from torch_qmimo.model.tensors import scale_power, total_power, unit_norm
@@ -62,7 +62,7 @@ def first_iterate(link: Link, tau: Tensor, mu: Tensor, v: Tensor | None = None) 
 
 def rzf_direction(link: Link) -> Tensor:
     wide = widened(link)
-    sent, _ = regularised_start(wide, equal_loads(wide, torch.ones_like(wide.fixed_power)))
+    sent, _ = regularised_start(wide, equal_dual_powers(wide, torch.ones_like(wide.fixed_power)))
     return sent.v.to(link.channel.dtype)
 
 

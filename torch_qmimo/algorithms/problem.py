@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_qmimo.algorithms.batching import in_pieces
 from torch_qmimo.algorithms.replaceable import replaceable
 from torch_qmimo.algorithms.score import Score
+from torch_qmimo.model.axes import along
 from torch_qmimo.model.goal import Goal, meets
 from torch_qmimo.model.link import Link, through_dacs
 from torch_qmimo.model.objectives import Performance, evaluate
@@ -44,7 +45,7 @@ def without_iterations(u: Tensor) -> Design:
 
 
 def attainable(problem: Problem) -> Problem:
-    """With floors no higher than the code's caps. Design for this, and `conclude` with the original."""
+    """With floors no higher than the code's caps. Design for this, and evaluate with the original."""
     link, goal = problem
     if link.code is None:
         return problem
@@ -63,11 +64,11 @@ def off_unless_it_pays(problem: Problem, u: Tensor, score: Score) -> Tensor:
         return u.where(goal.has_floor()[:, None, None, None], 0)
     if goal.watt_price is None:
         return u
-    pays = score.merit > -goal.watt_price * link.fixed_power
+    pays = score.objective > -goal.watt_price * link.fixed_power
     return u.where((goal.has_floor() | pays)[:, None, None, None], 0)
 
 
-def thinned(problem: Problem, count: int) -> Problem:
+def subsampled(problem: Problem, count: int) -> Problem:
     """On `count` subcarriers, one from each equal part of the band. Their uneven spacing misses no comb."""
     link = problem.link
     if link.subcarriers <= count:
@@ -75,8 +76,15 @@ def thinned(problem: Problem, count: int) -> Problem:
     parts = torch.arange(count + 1, device=link.channel.device)
     edges, golden = parts * link.subcarriers // count, (5**0.5 - 1) / 2
     chosen = edges[:-1] + ((0.5 + golden * parts[:-1]) % 1 * edges.diff()).long()
+    return along("S", lambda x, place: x.index_select(place, chosen), problem)
+
+
+def narrowed(problem: Problem, users: Tensor, antennas: Tensor | None = None) -> Problem:
+    """All but these `users [B, K]` and `antennas [B, N]` lose their channel, so they get no power."""
+    link, kept = problem.link, users[:, None, :, None]
+    kept = kept if antennas is None else kept & antennas[:, None, None]
     return Problem(
-        link._replace(channel=link.channel[:, chosen], distortion=link.distortion[:, chosen]), problem.goal
+        link._replace(channel=link.channel * kept, distortion=link.distortion * kept), problem.goal
     )
 
 
@@ -91,7 +99,7 @@ def true_performance(link: Link, w: Tensor) -> Performance:
     return evaluate(link, w)
 
 
-def conclude(problem: Problem, design: Design) -> Solution:
+def project_and_evaluate(problem: Problem, design: Design) -> Solution:
     """Scales a design down to the antennas' limits, if it exceeds one, and scores it."""
     link = problem.link
     u = design.u.to(link.channel.dtype)

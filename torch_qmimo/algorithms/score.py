@@ -24,7 +24,9 @@ class Status(IntEnum):
 
 class Score(NamedTuple):
     status: Tensor  # [B]: a `Status`, as a real number
-    merit: Tensor  # [B]: `Goal.merit` if feasible, and otherwise the share of the floor that is reached
+    objective: (
+        Tensor  # [B]: `Goal.objective` if feasible, and otherwise the share of the floor that is reached
+    )
 
     @property
     def feasible(self) -> Tensor:
@@ -32,46 +34,50 @@ class Score(NamedTuple):
 
     @property
     def value_per_watt(self) -> Tensor:
-        """0 where a floor is missed. For a goal with a price, pass it through `Goal.price`."""
-        return self.merit.where(self.feasible, 0)
+        """0 where a floor is missed. For a goal with a price, pass it through `Goal.mu`."""
+        return self.objective.where(self.feasible, 0)
 
     @property
     def attained(self) -> Tensor:
-        """The merit, and −∞ where a floor is missed."""
-        return self.merit.where(self.feasible, -torch.inf)
+        """The objective, and −∞ where a floor is missed."""
+        return self.objective.where(self.feasible, -torch.inf)
 
     def beats(self, other: "Score") -> Tensor:
-        return torch.where(self.status == other.status, self.merit > other.merit, self.status > other.status)
+        return torch.where(
+            self.status == other.status, self.objective > other.objective, self.status > other.status
+        )
 
     def scaled(self, factor: float) -> "Score":
-        """Better by `factor`, whatever the merit's sign."""
-        return Score(self.status, torch.where(self.merit < 0, self.merit / factor, self.merit * factor))
+        """Better by `factor`, whatever the objective's sign."""
+        return Score(
+            self.status, torch.where(self.objective < 0, self.objective / factor, self.objective * factor)
+        )
 
     def where(self, valid: Tensor) -> "Score":
         """Unscored elsewhere."""
-        return Score(self.status.where(valid, Status.UNSCORED), self.merit.where(valid, 0))
+        return Score(self.status.where(valid, Status.UNSCORED), self.objective.where(valid, 0))
 
 
 def no_score(like: Tensor) -> Score:
     return Score(torch.full_like(like, Status.UNSCORED), torch.zeros_like(like))
 
 
-def graded(met: Tensor, merit: Tensor, reached: Tensor) -> Score:
+def graded(met: Tensor, objective: Tensor, reached: Tensor) -> Score:
     """For one floor, which is either `met` or `reached` in part."""
     status = torch.full_like(reached, Status.FEASIBLE).where(met, Status.SUM_FLOOR_MISSED)
-    return Score(status, merit.where(met, reached))
+    return Score(status, objective.where(met, reached))
 
 
 def score_of(goal: Goal, rates: Tensor, watts: Tensor, slack: float = 0.0) -> Score:
     """For carried `rates`. A floor that is missed by no more than the share `slack` counts as met."""
     rate, floor = rates.sum(-1), goal.min_sum_rate * (1 - slack)
-    score = graded(rate >= floor, goal.merit(rates, watts), rate / or_one(floor))
+    score = graded(rate >= floor, goal.objective(rates, watts), rate / or_one(floor))
     if (floors := goal.min_user_rate) is None:
         return score
-    # A user that nothing reaches halves the share instead of ending it, so that the others still count.
+    # A user that nothing reaches halves the share instead of ending it, so that any others still count.
     floored, heard = floors > 0, rates > 0
     reached = torch.where(floored & heard, rates / or_one(floors), 1).amin(-1).clamp(max=1)
-    reached = torch.where((floored & ~heard).any(-1), reached / 2, reached)
+    reached = torch.where((floored & ~heard).any(-1), reached / 2 * heard.any(-1), reached)
     missed = Score(torch.full_like(reached, Status.USER_FLOOR_MISSED), reached)
     return choose((rates >= floors * (1 - slack)).all(-1), score, missed)
 
@@ -90,5 +96,5 @@ def best_of(tried: Scored, proposals: int) -> Scored:
 
 def best_index(score: Score, proposals: int) -> Tensor:
     """For each sample, which of its `proposals` is best. Proposal m of sample b is at m·B + b."""
-    status, merit = (x.view(proposals, -1) for x in score)
-    return merit.masked_fill(status < status.amax(0), -torch.inf).argmax(0)
+    status, objective = (x.view(proposals, -1) for x in score)
+    return objective.masked_fill(status < status.amax(0), -torch.inf).argmax(0)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.algorithms.batching import choose, iterate, redo_where
+from torch_qmimo.algorithms.batching import choose, iterate
 from torch_qmimo.algorithms.problem import BUDGET_MARGIN, Problem, check_result
 from torch_qmimo.algorithms.score import Score, score_of
 from torch_qmimo.model.goal import FLOOR_TOLERANCE
@@ -64,20 +64,16 @@ class Best(NamedTuple):
 def serve(turns: Turns, users: Users, count: int) -> Best:
     """With up to `count` streams for each user.
 
-    A floor that is shared among too many streams can be out of reach, so a miss is tried again with fewer.
+    A floor that is shared among streams may cost more than one stream would, so a solver with a goal tries
+    fewer too.
     """
     best = alternate(turns, users, count)
-    code, floors = users.problem.link.code, users.problem.goal.min_user_rate
-    if count == 1 or floors is None:
+    if count == 1 or not turns.trims_power:
         return best
 
-    def with_fewer(users: Users, best: Best) -> Best:
-        solution, score = serve(turns, users, count - 1)
-        w = torch.nn.functional.pad(solution.w.unflatten(-1, (-1, count - 1)), (0, 1)).flatten(-2)
-        return better(best, Best(solution._replace(w=w), score))
-
-    within_caps = True if code is None else (floors <= (count - 1) * code.max_rate).all(-1)
-    return redo_where(~best.solution.feasible & within_caps, with_fewer, users, best)
+    solution, score = serve(turns, users, count - 1)
+    w = torch.nn.functional.pad(solution.w.unflatten(-1, (-1, count - 1)), (0, 1)).flatten(-2)
+    return better(best, Best(solution._replace(w=w), score))
 
 
 def alternate(turns: Turns, users: Users, count: int) -> Best:

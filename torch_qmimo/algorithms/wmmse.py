@@ -15,20 +15,20 @@ from torch_qmimo.model.rates import interference_price, spread_by_adcs, user_rat
 from torch_qmimo.model.tensors import band_sum, diagonal, or_one, unit_columns
 
 # A starved user's load stops here, relative to the sum of all loads, so that its inverse is finite.
-MIN_LOAD = 1e-18
+MIN_DUAL_POWER = 1e-18
 
 
 def wmmse_step(link: Link, direction: Direction) -> Tensor:
     """The next precoder, at any scale. The power constraint's multiplier is the sum of the weights."""
-    signal, leakage = direction.reception
-    interference = leakage + 1
-    weights = spread_by_adcs(link, interference_price(signal, interference))
+    signal, interference = direction.reception
+    disturbance = interference + 1
+    weights = spread_by_adcs(link, interference_price(signal, disturbance))
     scale = or_one(band_sum(weights))[:, None, None]
-    loads = (weights / scale).clamp_min(MIN_LOAD)
+    dual_powers = (weights / scale).clamp_min(MIN_DUAL_POWER)
     targets = (
-        (1 - link.adc_distortion[:, None]) * diagonal(direction.streams) / (interference * scale * loads)
+        (1 - link.adc_distortion[:, None]) * diagonal(direction.streams) / (disturbance * scale * dual_powers)
     )
-    return mmse_beams(link, loads) * targets[..., None, :]
+    return mmse_beams(link, dual_powers) * targets[..., None, :]
 
 
 class _Iterate(NamedTuple):

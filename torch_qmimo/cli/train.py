@@ -2,12 +2,12 @@
 
 import argparse
 import logging
-import shlex
 from pathlib import Path
 
 import yaml
 
 from torch_qmimo.files.decoding import read_text
+from torch_qmimo.files.shell import quote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,13 +39,13 @@ def run(args: argparse.Namespace) -> None:
             [f"--config={_read_config(args.config)}", *arguments],
             ["--config", str(args.config)],
         )
-    command = shlex.join(["qmimo", "train", *named, *args.overrides, "--out", str(args.out)])
+    command = " ".join(map(quote, ["qmimo", "train", *named, *args.overrides, "--out", str(args.out)]))
     try:
         weights = train(arguments, args.out, command)
     except argparse.ArgumentError as error:
         raise ValueError(" ".join(str(error).split())) from error
     if weights is not None:
-        print(f"Wrote {weights}. Use it with: --method unrolled --checkpoint {shlex.quote(str(weights))}")
+        print(f"Wrote {weights}. Use it with: --method unrolled --checkpoint {quote(str(weights))}")
 
 
 def _read_config(path: Path) -> str:

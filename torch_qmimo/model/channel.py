@@ -87,8 +87,8 @@ class QuantizedChannel(SystemModule):
             noise_power = torch.atleast_1d(like(system.noise_power, h))
             received = received + noise_power.sqrt()[..., None, :, None] * gaussian_like(received, generator)
             if dac is None:
-                signal, leakage = true_reception(link, through_dacs(link, precoder))
-                variance = noise_power * band_mean(signal + leakage + 1)
+                signal, interference = true_reception(link, through_dacs(link, precoder))
+                variance = noise_power * band_mean(signal + interference + 1)
             else:
                 variance = band_mean(row_power(received)) / received.shape[-1]
             return without_band(system, convert(adc, received, variance, system.adc_bits))

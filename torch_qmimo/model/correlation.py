@@ -99,7 +99,7 @@ def _block_noise(
 def adc_colouring(link: Link, received: Tensor) -> Tensor | None:
     """The ADC noise on each subcarrier beyond the AQNM's flat share, `[..., S, K]`, or None.
 
-    `received` is the signal plus the leakage, as `receive` gives them.
+    `received` is the signal plus the interference, as `receive` gives them.
     """
     if link.converters is None or link.subcarriers == 1 or not received.numel():
         return None

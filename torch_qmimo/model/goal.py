@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.axes import PerUser
 from torch_qmimo.model.settings import (
     NOT_NEGATIVE,
     Check,
@@ -37,8 +38,8 @@ class Goal(NamedTuple):
     """
 
     min_sum_rate: Tensor  # [B]; 0 where there is no floor
-    min_user_rate: Tensor | None = None  # [B, K]
-    user_weights: Tensor | None = None  # [B, K]
+    min_user_rate: PerUser | None = None
+    user_weights: PerUser | None = None
     max_antennas: Tensor | None = None  # [B]
     outage: float | None = None  # the share of true channels on which the floors may be missed
     least_power: bool = False
@@ -49,12 +50,12 @@ class Goal(NamedTuple):
             return torch.full_like(rates[..., 0], 1)
         return weighted_sum(rates, self.user_weights)
 
-    def merit(self, rates: Tensor, watts: Tensor) -> Tensor:
+    def objective(self, rates: Tensor, watts: Tensor) -> Tensor:
         """What is maximised. With a price it may be negative."""
         value = self.value(rates)
         return value / or_one(watts) if self.watt_price is None else value - self.watt_price * watts
 
-    def price(self, value_per_watt: Tensor) -> Tensor:
+    def mu(self, value_per_watt: Tensor) -> Tensor:
         """The value that one more watt must bring. For a ratio it is the ratio itself (Dinkelbach)."""
         return value_per_watt if self.watt_price is None else self.watt_price
 

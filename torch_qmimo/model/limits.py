@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.axes import PerAntenna
 from torch_qmimo.model.points import point_sum
 
 # A precoder this little over its limits, relatively, counts as within them.
@@ -26,9 +27,9 @@ class LocalLimit(NamedTuple):
 
 
 class Limits(NamedTuple):
-    antenna_limit: Tensor | None = None
-    point_limit: Tensor | None = None
-    points: Tensor | None = None
+    antenna_limit: PerAntenna | None = None
+    point_limit: PerAntenna | None = None
+    points: PerAntenna | None = None
 
     @property
     def local(self) -> list[LocalLimit]:

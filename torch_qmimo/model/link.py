@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_qmimo.model.axes import ChannelLike, PerAntenna, PerSample, PerUser
 from torch_qmimo.model.code import CODE_RULES
 from torch_qmimo.model.distortion import distortion_factor
 from torch_qmimo.model.inputs import is_finite, warn_of_implausible_snr
@@ -23,39 +24,39 @@ from torch_qmimo.model.tensors import abs2
 
 class RealConverters(NamedTuple):
     quantizer: str
-    dac_bits: Tensor  # [..., N]
-    adc_bits: Tensor  # [..., K]
+    dac_bits: PerAntenna
+    adc_bits: PerUser
 
 
 class ConcaveAmplifiers(NamedTuple):
-    exponent: Tensor  # [...]
-    saturation: Tensor  # [..., N]: the share of the budget at which an amplifier has its full efficiency
+    exponent: PerSample
+    saturation: PerAntenna  # the share of the budget at which an amplifier has its full efficiency
 
 
 class Coding(NamedTuple):
-    """A `Code`, with every field `[..., K]`."""
+    """A `Code`."""
 
-    gap: Tensor  # as a factor
-    min_rate: Tensor
-    max_rate: Tensor
-    efficiency: Tensor
+    gap: PerUser  # as a factor
+    min_rate: PerUser
+    max_rate: PerUser
+    efficiency: PerUser
 
 
 class Link(NamedTuple):
-    channel: Tensor  # [..., S, K, N]: h·√(α·max_power/noise)
-    distortion: Tensor  # [..., S, K, N]: DAC noise at user k for a unit of the band's power on antenna n
-    dac_gain: Tensor  # [..., N]: α
-    adc_distortion: Tensor  # [..., K]: β
-    antenna_power: Tensor  # [..., N]: watts while on
-    fixed_power: Tensor  # [...]: watts always drawn
-    amplifier_power: Tensor  # [...]: watts that linear amplifiers draw at τ = 1
+    channel: ChannelLike  # h·√(α·max_power/noise)
+    distortion: ChannelLike  # DAC noise at user k for a unit of the band's power on antenna n
+    dac_gain: PerAntenna  # α
+    adc_distortion: PerUser  # β
+    antenna_power: PerAntenna  # watts while on
+    fixed_power: PerSample  # watts always drawn
+    amplifier_power: PerSample  # watts that linear amplifiers draw at τ = 1
     limits: Limits = Limits()
-    error: Tensor | None = None  # [..., K]: the channel error times max_power/noise
+    error: PerUser | None = None  # the channel error times max_power/noise
     amplifiers: ConcaveAmplifiers | None = None  # None where they are linear
     converters: RealConverters | None = None  # None under the AQNM
     code: Coding | None = None  # None where Shannon's rate is carried
-    point_power: Tensor | None = None  # [..., N]: each antenna's equal part of its access point's watts
-    points: Tensor | None = None  # [..., N], as in `points.py`; None with `point_power`
+    point_power: PerAntenna | None = None  # each antenna's equal part of its access point's watts
+    points: PerAntenna | None = None  # as in `points.py`; None with `point_power`
 
     @property
     def subcarriers(self) -> int:

@@ -88,7 +88,7 @@ def _single(x: Tensor) -> Tensor:
 
 
 def _at_the_adcs(noise: Tensor, link: Link, u: Tensor) -> Tensor:
-    """One sample's signal and leakage, `[draws, S, 2, K]`."""
+    """One sample's signal and interference, `[draws, S, 2, K]`."""
     rows = row_power(u)
     on = rows.any(0).nonzero()[:, 0]
     true = with_true_channel(link, noise[..., on], on)

@@ -52,14 +52,14 @@ def point_members(points: Tensor) -> tuple[Tensor, Tensor]:
     return index.argsort(stable=True).gather(-1, places.flatten(-2)).view_as(places), slots < sizes
 
 
-def switched(groups: Tensor | None, units: Tensor | None, active: Tensor, x: Tensor) -> Tensor:
+def switched(groups: Tensor | None, flipped: Tensor | None, active: Tensor, x: Tensor) -> Tensor:
     """The sum of the `groups`' `x` that comes or goes when antenna n's unit is switched.
 
     Both are either the points, or None for single antennas. A point comes on with all its antennas.
     """
     if groups is None:
-        return x if units is None else point_sum(units, x * (active | ~point_any(units, active)))
-    return x * (point_sum(groups, active) == active) if units is None else x
+        return x if flipped is None else point_sum(flipped, x * (active | ~point_any(flipped, active)))
+    return x * (point_sum(groups, active) == active) if flipped is None else x
 
 
 def as_points(value: Tensor | np.ndarray | Sequence[int]) -> Tensor:

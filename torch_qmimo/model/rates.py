@@ -34,10 +34,10 @@ class Reception(NamedTuple):
     """What reaches each user, `[..., S, K]`. Both parts grow in proportion to τ."""
 
     signal: Tensor
-    leakage: Tensor  # other users' streams, the channel error, and the converters' noise
+    interference: Tensor  # other users' streams, the channel error, and the converters' noise
 
     def sinr(self, tau: Tensor | None = None) -> Tensor:
-        return self.signal / (self.leakage + (1 if tau is None else 1 / tau[..., None, None]))
+        return self.signal / (self.interference + (1 if tau is None else 1 / tau[..., None, None]))
 
 
 def receive(link: Link, streams: Tensor, rows: Tensor, correlation: Tensor | None = None) -> Reception:
@@ -95,8 +95,12 @@ def true_reception(link: Link, u: Tensor, rows: Tensor | None = None) -> Recepti
 
 
 def with_real_adcs(link: Link, reception: Reception) -> Reception:
-    colouring = adc_colouring(link, reception.signal + reception.leakage)
-    return reception if colouring is None else reception._replace(leakage=reception.leakage + colouring)
+    colouring = adc_colouring(link, reception.signal + reception.interference)
+    return (
+        reception
+        if colouring is None
+        else reception._replace(interference=reception.interference + colouring)
+    )
 
 
 def user_rates(reception: Reception, tau: Tensor | None = None) -> Tensor:
@@ -161,52 +165,54 @@ class RateCurve(NamedTuple):
 
 
 def rate_curve(reception: Reception, tau: Tensor) -> RateCurve:
-    signal, leakage = (part * tau[..., None, None] for part in reception)
-    interference = 1 + leakage
-    total = interference + signal
-    slope = interference_price(signal, interference) / LN2
-    bend = slope * (leakage / interference + (signal + leakage) / total)
-    return RateCurve(*map(band_mean, (rate_of(signal / interference), slope, bend)))
+    signal, interference = (part * tau[..., None, None] for part in reception)
+    disturbance = 1 + interference
+    total = disturbance + signal
+    slope = interference_price(signal, disturbance) / LN2
+    bend = slope * (interference / disturbance + (signal + interference) / total)
+    return RateCurve(*map(band_mean, (rate_of(signal / disturbance), slope, bend)))
 
 
 def rate_slope(reception: Reception, tau: Tensor) -> Tensor:
     """The derivative of the sum rate in τ."""
     scale = tau[..., None, None]
-    return band_sum(interference_price(reception.signal * scale, 1 + reception.leakage * scale)) / (LN2 * tau)
+    return band_sum(interference_price(reception.signal * scale, 1 + reception.interference * scale)) / (
+        LN2 * tau
+    )
 
 
 def rate_change(reception: Reception, tau: Tensor, new_tau: Tensor) -> Tensor:
     """The sum rate at `new_tau` minus that at `tau`, without cancellation for small steps."""
-    signal, leakage = reception
+    signal, interference = reception
     tau, new_tau = tau[..., None, None], new_tau[..., None, None]
     return band_sum(
-        rate_of(signal / (1 + tau * (signal + leakage)) * (new_tau - tau) / (1 + new_tau * leakage))
+        rate_of(signal / (1 + tau * (signal + interference)) * (new_tau - tau) / (1 + new_tau * interference))
     )
 
 
-def interference_price(signal: Tensor, interference: Tensor) -> Tensor:
+def interference_price(signal: Tensor, disturbance: Tensor) -> Tensor:
     """The nats that a user loses for each further unit of interference: 1/I − 1/T, without cancellation."""
-    return signal / interference / (interference + signal)
+    return signal / disturbance / (disturbance + signal)
 
 
 def spread_by_adcs(link: Link, prices: Tensor) -> Tensor:
-    """The loads `[..., S, K]`: what a unit of power at an ADC's input costs, given prices at its output."""
+    """`[..., S, K]`: what a unit of power at an ADC's input costs, given prices at its output."""
     if link.subcarriers == 1:
         return prices
     beta = link.adc_distortion[..., None, :]
     return (1 - beta) * prices + beta * band_mean(prices, keepdim=True)
 
 
-def noise_cost(link: Link, loads: Tensor) -> Tensor:
+def noise_cost(link: Link, dual_powers: Tensor) -> Tensor:
     """What a unit of power on each antenna costs in DAC noise and channel error, `[..., S or 1, N]`.
 
     With `spread_by_adcs`, this is the transpose of `receive`.
     """
-    cost = vecmat(loads.flatten(-2), link.distortion.flatten(-3, -2))[..., None, :]
+    cost = vecmat(dual_powers.flatten(-2), link.distortion.flatten(-3, -2))[..., None, :]
     cost = cost if link.subcarriers == 1 else cost / link.subcarriers
     if link.error is None:
         return cost
-    return cost + link.dac_gain[..., None, :] * matvec(loads, link.error)[..., None]
+    return cost + link.dac_gain[..., None, :] * matvec(dual_powers, link.error)[..., None]
 
 
 def noise_coupling(link: Link) -> Tensor:

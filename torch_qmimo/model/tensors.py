@@ -44,6 +44,11 @@ def or_one(x: Tensor) -> Tensor:
     return torch.threshold(x, 0, 1)
 
 
+def squash(x: Tensor) -> Tensor:
+    """Onto (−1, 1), and cheaper than tanh."""
+    return x * (x * x + 1).rsqrt()
+
+
 def root(x: Tensor) -> Tensor:
     """√x, with gradient 0 at 0."""
     return torch.where(x > 0, or_one(x).sqrt(), 0)

@@ -17,9 +17,14 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
         return function(tree, *others)  # type: ignore[return-value]
     if not isinstance(tree, tuple):
         return tree
-    parts: Any = tree
-    mapped = [map_tensors(function, *group) for group in zip(parts, *others, strict=True)]
-    return type(parts)(*mapped) if hasattr(parts, "_fields") else type(parts)(mapped)
+    if others:
+        mapped = [
+            x[0] if x[0] is None else map_tensors(function, *x) for x in zip(tree, *others, strict=True)
+        ]
+    else:
+        mapped = [x if x is None else map_tensors(function, x) for x in tree]
+    kind: Any = type(tree)
+    return kind(*mapped) if hasattr(tree, "_fields") else kind(mapped)
 
 
 def tensors_of(tree: object) -> list[Tensor]:

@@ -48,12 +48,12 @@ def _largest(points: Tensor | None, mask: Tensor) -> Tensor:
     return torch.full_like(mask, -1).scatter_reduce(-1, index, mask, "amax").gather(-1, index)
 
 
-def switching_power(link: Link, active: Tensor, units: Tensor | None = None) -> Tensor:
-    """The circuits' watts with each antenna on, minus those with it off; or with each of `units`."""
-    watts = switched(None, units, active, link.antenna_power)
+def switching_power(link: Link, active: Tensor, flipped: Tensor | None = None) -> Tensor:
+    """The circuits' watts with each antenna on, minus those with it off; or with each of `flipped`."""
+    watts = switched(None, flipped, active, link.antenna_power)
     if link.point_power is None:
         return watts
-    return watts + switched(link.points, units, active, point_sum(link.points, link.point_power))
+    return watts + switched(link.points, flipped, active, point_sum(link.points, link.point_power))
 
 
 def amplifier_draw(link: Link, radiated: Tensor) -> Tensor:

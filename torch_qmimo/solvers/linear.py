@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_qmimo.algorithms.batching import widened
 from torch_qmimo.algorithms.linear import matched_beams, regularised_beams, zero_forcing_beams
-from torch_qmimo.algorithms.problem import Problem, conclude, without_iterations
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate, without_iterations
 from torch_qmimo.model.link import Link, as_ideal, through_dacs
 from torch_qmimo.model.solution import Solution
 from torch_qmimo.model.system import System
@@ -47,7 +47,7 @@ class LinearPrecoder(LinkSolver):
             beams = unit_norm(beams[:, :, None])[:, :, 0]
         if not self._quantization_aware:
             beams = through_dacs(link, beams)
-        return conclude(problem, without_iterations(unit_norm(beams)))
+        return project_and_evaluate(problem, without_iterations(unit_norm(beams)))
 
 
 class MRT(LinearPrecoder):

@@ -18,6 +18,7 @@ from torch_qmimo.model.solution import Solution
 from torch_qmimo.model.system import USERS, Field, System, _combine
 from torch_qmimo.model.tensors import or_one
 from torch_qmimo.solvers.base import Solver, uncompiled
+from torch_qmimo.solvers.search import MaxMinRate
 
 
 class MultiAntennaUsers(Solver):
@@ -28,7 +29,8 @@ class MultiAntennaUsers(Solver):
     Floors, weights and the system's fields stay `[..., K]`: they belong to users, and not to streams.
 
     The rates are those of linear MMSE receivers with an ADC behind each antenna. A `code` applies to each
-    stream. With M > 1, a `quantizer` and an `outage` are refused. With M = 1, the result is the solver's.
+    stream. With M > 1, a `quantizer`, an `outage` and `MaxMinRate` are refused. With M = 1, the result is the
+    solver's.
 
     Args:
         solver: any `Solver`. It sees each stream as a user with one antenna.
@@ -72,6 +74,10 @@ class MultiAntennaUsers(Solver):
             )
         if getattr(self.solver, "outage", None) is not None:
             raise ValueError("MultiAntennaUsers cannot honour the solver's outage")
+        if isinstance(self.solver, MaxMinRate):
+            raise ValueError(
+                "MultiAntennaUsers cannot honour MaxMinRate, which would level streams and not users"
+            )
         goal: GoalSettings = {}
         if isinstance(self.solver, GoalModule):
             goal = self.solver._goal(**{name: keywords.get(name) for name in GOAL_FIELDS})

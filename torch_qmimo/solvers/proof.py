@@ -9,7 +9,7 @@ from tqdm import tqdm
 from torch_qmimo.algorithms.batching import choose, in_pieces
 from torch_qmimo.algorithms.bound.tree import Proof, prove
 from torch_qmimo.algorithms.calls import prepare, solve
-from torch_qmimo.algorithms.problem import Problem, conclude, without_iterations
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate, without_iterations
 from torch_qmimo.model.goal import GoalSettings, goal_batch
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.solution import Solution
@@ -56,7 +56,7 @@ def solve_with_bound(
             watts = first.power.double().where(first.feasible, torch.inf)
             # A little inside the tolerance, so that it still holds for the rounded figures.
             proof = _prove_in_pieces(exact, problem, watts, 0.99 * tolerance, max_nodes)
-        best = choose(proof.watts < watts, conclude(problem, without_iterations(proof.u)), first)
+        best = choose(proof.watts < watts, project_and_evaluate(problem, without_iterations(proof.u)), first)
         precision = h.real.dtype
         bound = (proof.bound * (1 - WATTS_MARGIN * torch.finfo(precision).eps)).to(precision)
         return best._replace(iterations=proof.nodes, converged=proof.watts <= bound * (1 + tolerance))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_qmimo.algorithms.batching import widened
 from torch_qmimo.algorithms.calls import solve
-from torch_qmimo.algorithms.problem import Problem, conclude
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate
 from torch_qmimo.algorithms.scheduled_rzf.search import schedule_rzf
 from torch_qmimo.model.goal import GoalModule
 from torch_qmimo.model.settings import Value
@@ -72,4 +72,4 @@ class ScheduledRZF(LinkSolver, GoalModule):
     def _solve(self, problem: Problem) -> Solution:
         with torch.no_grad():
             design = schedule_rzf(widened(map_tensors(Tensor.detach, problem)))
-        return conclude(problem, design)
+        return project_and_evaluate(problem, design)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.calls import solve
-from torch_qmimo.algorithms.problem import Problem, conclude
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate
 from torch_qmimo.algorithms.search.effort import EFFORTS
+from torch_qmimo.algorithms.search.feasibility import as_max_min
 from torch_qmimo.algorithms.search.stages import search
 from torch_qmimo.model.goal import GoalModule, GoalSettings
 from torch_qmimo.model.outage import check_outage
@@ -50,7 +51,7 @@ class _Search(LinkSolver, GoalModule):
         return system, h, goal | {"outage": self.outage, "least_power": self._least_power}
 
     def _solve(self, problem: Problem) -> Solution:
-        return conclude(problem, search(problem, self.effort)[0])
+        return project_and_evaluate(problem, search(problem, self.effort)[0])
 
 
 class MaxEE(_Search):
@@ -71,8 +72,8 @@ class MaxEE(_Search):
         max_antennas: `[...]`, the most antennas that may be on.
         outage: for a system with `channel_error`, the share of true channels on which any floor may be
             missed. Without it, floors hold for the expected rates.
-        effort: `"fast"` drops antennas from the full array. `"balanced"` goes on to add and swap antennas,
-            and to search the users. `"thorough"` goes on from there, with every set of up to 8 users.
+        effort: `"fast"` is one local search from the full array. `"balanced"` goes on from other sets of
+            users, with a wider search. `"thorough"` goes on from there, with every set of up to 8 users.
         backend: as for `QGPIEEM`.
 
     Examples:
@@ -273,3 +274,41 @@ def least_watts_at(
     solver = MinPower(system, min_user_rate=rates.detach(), max_antennas=max_antennas, backend=backend)
     with torch.no_grad():
         return solver.solve_with_bound(h, tolerance=tolerance, max_nodes=max_nodes)[1]
+
+
+class MaxMinRate(_Search):
+    """Chooses the precoder whose lowest rateₖ / weightₖ is highest, under every limit of the system.
+
+    It is the first phase of `MaxEE`'s search, aimed at floors that are out of reach. Watts do not count, so
+    it usually has every antenna on. A user whose weight or channel is zero is left out. So is the dearest
+    user, where not all can reach a code's cut-off.
+
+    A call takes `h [..., K, N]`, or `[..., S, K, N]` for a wideband system, and returns a `Solution`.
+
+    Args:
+        user_weights: `[..., K]`, not negative: the proportions of the rates. They can also be given in the
+            call.
+        backend: as for `QGPIEEM`.
+
+    Examples:
+        >>> import torch_qmimo as qm
+        >>> h, system = qm.Scenario(antennas=16, users=2, snr_db=10).sample(1)
+        >>> rates = qm.MaxMinRate(system, user_weights=[1.0, 2.0])(h).rates
+        >>> (rates[0, 1] / rates[0, 0]).round(decimals=2)
+        tensor(2.)
+    """
+
+    def __init__(
+        self, system: System, *, user_weights: Value | None = None, backend: Backend = "auto"
+    ) -> None:
+        super().__init__(system, None, "fast", backend, user_weights=user_weights)
+
+    @uncompiled
+    def forward(
+        self, h: Tensor, *, system: System | None = None, user_weights: Value | None = None
+    ) -> Solution:
+        """Solves `h [..., K, N]` or `[..., S, K, N]`. Keywords replace the solver's own for this call."""
+        return self._search(h, system, user_weights=user_weights)
+
+    def _solve(self, problem: Problem) -> Solution:
+        return project_and_evaluate(problem, search(as_max_min(problem), self.effort)[0])

@@ -1,7 +1,7 @@
 """Q-WMMSE as a module."""
 
 from torch_qmimo.algorithms.batching import widened
-from torch_qmimo.algorithms.problem import Problem, conclude
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate
 from torch_qmimo.algorithms.wmmse import iterate_wmmse
 from torch_qmimo.model.settings import NOT_NEGATIVE, check, check_count
 from torch_qmimo.model.solution import Solution
@@ -33,4 +33,6 @@ class QWMMSE(LinkSolver):
         self.max_iterations = max_iterations
 
     def _solve(self, problem: Problem) -> Solution:
-        return conclude(problem, iterate_wmmse(widened(problem.link), self.tolerance, self.max_iterations))
+        return project_and_evaluate(
+            problem, iterate_wmmse(widened(problem.link), self.tolerance, self.max_iterations)
+        )

@@ -15,7 +15,7 @@ from torch_qmimo.algorithms.bound.cut import ROUNDING
 from torch_qmimo.algorithms.bound.nodes import Node, lenient_station, root
 from torch_qmimo.algorithms.bound.relaxation import Relaxed, relax
 from torch_qmimo.algorithms.bound.uplink import demand_of, least_power
-from torch_qmimo.algorithms.problem import Problem, conclude, without_iterations
+from torch_qmimo.algorithms.problem import Problem, project_and_evaluate, without_iterations
 from torch_qmimo.model.goal import FLOOR_TOLERANCE
 from torch_qmimo.model.rates import shannon_for
 from torch_qmimo.model.trees import Tree, map_tensors
@@ -76,7 +76,7 @@ class _Tree:
 
         enough = (self.proof.watts[sample] - circuits) / station.amplifier_watts
         u = least_power(take(self.aim, sample), station.limits, on, enough, accuracy).u[:, None]
-        solution = conclude(take(self.problem, sample), without_iterations(u))
+        solution = project_and_evaluate(take(self.problem, sample), without_iterations(u))
         watts = solution.power.to(circuits).where(solution.feasible, torch.inf)
         better = (_ranks(sample, watts)[0] == 0) & (watts < self.proof.watts[sample])
         self.proof.u[sample[better]], self.proof.watts[sample[better]] = u[better], watts[better]

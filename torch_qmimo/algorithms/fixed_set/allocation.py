@@ -24,7 +24,7 @@ from torch_qmimo.algorithms.batching import choose, redo_where
 from torch_qmimo.algorithms.replaceable import replaceable
 from torch_qmimo.algorithms.score import Score, score_of
 from torch_qmimo.algorithms.steps.power import MIN_TAU, efficient_power_step, water_fill
-from torch_qmimo.algorithms.steps.uplink import MIN_LOAD, Coupling, uplink_interference, uplink_rates
+from torch_qmimo.algorithms.steps.uplink import MIN_DUAL_POWER, Coupling, uplink_interference, uplink_rates
 from torch_qmimo.model.goal import FLOOR_MARGIN, ON_FLOOR, Goal, weighted_sum
 from torch_qmimo.model.rates import (
     LN2,
@@ -52,7 +52,7 @@ class Surplus(NamedTuple):
     power, each raising one user's rate while the others stay on their floors."""
 
     signal: Tensor  # [B, K]
-    leakage: Tensor  # [B, K, K]: [k, j] is the interference at user k from share j
+    interference: Tensor  # [B, K, K]: [k, j] is the interference at user k from share j
     power: PowerCurve  # along the total of the shares
     width: Tensor | None  # [B, K]: what a user's rate counts towards the sum rate; None is 1
     weights: Tensor | None  # and towards the value
@@ -60,7 +60,7 @@ class Surplus(NamedTuple):
     floor: Tensor  # what the sum floor asks beyond those
 
     def reception(self, split: Tensor) -> Reception:
-        return Reception((self.signal * split)[:, None], matvec(self.leakage, split)[:, None])
+        return Reception((self.signal * split)[:, None], matvec(self.interference, split)[:, None])
 
 
 class Held(NamedTuple):
@@ -69,31 +69,33 @@ class Held(NamedTuple):
 
 
 def allocate(
-    coupling: Coupling, loads: Tensor, power: PowerCurve, goal: Goal, held: Held | None = None
+    coupling: Coupling, dual_powers: Tensor, power: PowerCurve, goal: Goal, held: Held | None = None
 ) -> tuple[Tensor, Score]:
-    """Improves on `loads [B, K]` for these beams. `power` is linear in the loads' sum."""
+    """Improves on `dual_powers [B, K]` for these beams. `power` is linear in the dual powers' sum."""
     width = coupling.width
     weights = width
     if goal.least_power:
-        weights = torch.zeros_like(loads)
+        weights = torch.zeros_like(dual_powers)
     elif goal.user_weights is not None:
         weights = goal.user_weights if width is None else goal.user_weights * width
     user_floors = (
-        torch.zeros_like(loads) if goal.min_user_rate is None else goal.min_user_rate * (1 + FLOOR_MARGIN)
+        torch.zeros_like(dual_powers)
+        if goal.min_user_rate is None
+        else goal.min_user_rate * (1 + FLOOR_MARGIN)
     )
     signal, base_rates = coupling.signal, user_floors
     if held is not None:
         signal, base_rates = signal.masked_fill(held.users, 0), user_floors.minimum(held.caps)
     floor = goal.min_sum_rate * (1 + FLOOR_MARGIN) - base_rates.sum(-1)
-    surplus = Surplus(signal, coupling.leakage.mT, power, width, weights, base_rates, floor)
+    surplus = Surplus(signal, coupling.interference.mT, power, width, weights, base_rates, floor)
     if goal.min_user_rate is None:
-        result, score = spend(surplus, loads, goal)
+        result, score = spend(surplus, dual_powers, goal)
         return keep_alive(result), score
 
     sinr = sinr_for(user_floors if width is None else user_floors / width)
     need = sinr / or_one(coupling.signal)
     identity = torch.eye(need.shape[-1], dtype=need.dtype, device=need.device)
-    constraint = identity - need[..., None] * coupling.leakage.mT
+    constraint = identity - need[..., None] * coupling.interference.mT
     spread, singular = torch.linalg.inv_ex(constraint)
     least = matvec(spread, need)
     room = 1 - least.sum(-1)
@@ -105,30 +107,30 @@ def allocate(
     )
     unit = room[:, None] / spread.sum(-2)
     spread = spread * unit[:, None]
-    interference = uplink_interference(coupling, least)
+    disturbance = uplink_interference(coupling, least)
     surplus = surplus._replace(
-        signal=signal * unit / ((1 + sinr) * interference),
-        leakage=coupling.leakage.mT @ spread / interference[..., None],
+        signal=signal * unit / ((1 + sinr) * disturbance),
+        interference=coupling.interference.mT @ spread / disturbance[..., None],
         power=PowerCurve(power.watts(1 - room), power.amplifier * room),
     )
-    shares = (matvec(constraint, loads) - need).clamp_min(0) / unit
+    shares = (matvec(constraint, dual_powers) - need).clamp_min(0) / unit
     shares = shares if held is None else shares.masked_fill(held.users, 0)
     result, score = spend(surplus, shares, goal._replace(min_user_rate=None))
     result = keep_alive(least + matvec(spread, result))
     return redo_where(
-        ~reachable, lambda part, _: _balance(*part), (coupling, loads, power, goal), (result, score)
+        ~reachable, lambda part, _: _balance(*part), (coupling, dual_powers, power, goal), (result, score)
     )
 
 
-def keep_alive(loads: Tensor) -> Tensor:
-    return torch.maximum(loads, MIN_LOAD * loads.sum(-1, keepdim=True).clamp_min(MIN_TAU))
+def keep_alive(dual_powers: Tensor) -> Tensor:
+    return torch.maximum(dual_powers, MIN_DUAL_POWER * dual_powers.sum(-1, keepdim=True).clamp_min(MIN_TAU))
 
 
 @replaceable
-def spend(surplus: Surplus, loads: Tensor, goal: Goal) -> tuple[Tensor, Score]:
+def spend(surplus: Surplus, dual_powers: Tensor, goal: Goal) -> tuple[Tensor, Score]:
     """Alternates between how the spare power is shared and how much of it is spent."""
-    tau = loads.sum(-1).clamp(MIN_TAU, 1)
-    split, base_value = keep_alive(loads), goal.value(surplus.base_rates)
+    tau = dual_powers.sum(-1).clamp(MIN_TAU, 1)
+    split, base_value = keep_alive(dual_powers), goal.value(surplus.base_rates)
     for _response in range(RESPONSES):
         split = split / split.sum(-1, keepdim=True)
         shares = keep_alive(_respond(surplus, goal, split, tau))
@@ -155,9 +157,9 @@ def _respond(surplus: Surplus, goal: Goal, split: Tensor, tau: Tensor) -> Tensor
     """Water-filling in which each user also pays for the rate that it takes from the others."""
     rates, slopes, _ = rate_curve(surplus.reception(split), tau)
     value = goal.value(surplus.base_rates) + weighted_sum(rates, surplus.weights)
-    break_even = surplus.power.amplifier * goal.price(value / surplus.power.watts(tau))
+    break_even = surplus.power.amplifier * goal.mu(value / surplus.power.watts(tau))
     shares = split * tau[:, None]
-    cross, own = off_diagonal(surplus.leakage), diagonal(surplus.leakage)
+    cross, own = off_diagonal(surplus.interference), diagonal(surplus.interference)
     foreign = 1 + matvec(cross, shares)
     prices = interference_price(surplus.signal * shares, foreign + own * shares)
     alone = Reception(surplus.signal / foreign, own / foreign)
@@ -192,20 +194,20 @@ def _respond(surplus: Surplus, goal: Goal, split: Tensor, tau: Tensor) -> Tensor
     return free.where(met[:, None], with_multiplier(high)[0])
 
 
-def _balance(coupling: Coupling, loads: Tensor, power: PowerCurve, goal: Goal) -> tuple[Tensor, Score]:
+def _balance(coupling: Coupling, dual_powers: Tensor, power: PowerCurve, goal: Goal) -> tuple[Tensor, Score]:
     """Spends the whole budget so that every user with a channel gets the same share of its floor."""
     assert goal.min_user_rate is not None
-    width = torch.ones_like(loads) if coupling.width is None else coupling.width
+    width = torch.ones_like(dual_powers) if coupling.width is None else coupling.width
     wanted = goal.min_user_rate.where(coupling.signal > 0, 0)
     for _ in range(BALANCING_STEPS):
-        interference = uplink_interference(coupling, loads)
-        rates = uplink_rates(coupling, loads)
+        disturbance = uplink_interference(coupling, dual_powers)
+        rates = uplink_rates(coupling, dual_powers)
         reached = rates.sum(-1, keepdim=True) / or_one(wanted.sum(-1, keepdim=True))
         aim = (wanted * reached.clamp(max=1) / width).clamp(max=MAX_RATE)
-        needed = sinr_for(aim) * interference / or_one(coupling.signal)
+        needed = sinr_for(aim) * disturbance / or_one(coupling.signal)
         # Half a step: a whole one makes two users who block each other swap places for ever.
-        loads = keep_alive(
-            loads / loads.sum(-1, keepdim=True) + needed / or_one(needed.sum(-1, keepdim=True))
+        dual_powers = keep_alive(
+            dual_powers / dual_powers.sum(-1, keepdim=True) + needed / or_one(needed.sum(-1, keepdim=True))
         )
-        loads = loads / loads.sum(-1, keepdim=True)
-    return loads, score_of(goal, uplink_rates(coupling, loads), power.watts(loads.sum(-1)))
+        dual_powers = dual_powers / dual_powers.sum(-1, keepdim=True)
+    return dual_powers, score_of(goal, uplink_rates(coupling, dual_powers), power.watts(dual_powers.sum(-1)))

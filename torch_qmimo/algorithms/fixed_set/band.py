@@ -26,36 +26,36 @@ MIN_DEPTH = 1.02
 WIDTH_STEPS = 2
 
 
-def water_filled(quality: Tensor, signal: Tensor, interference: Tensor, levels: Tensor) -> Tensor:
+def water_filled(quality: Tensor, signal: Tensor, disturbance: Tensor, levels: Tensor) -> Tensor:
     """Powers `[B, S, K]`, up to a factor for each user.
 
     `signal` is for a unit of power, and `quality` for a unit of cost, harm to others included.
     """
-    merit = quality / interference
-    lowest = MIN_DEPTH / or_one(merit.amax(-2, keepdim=True))
-    # A user without a channel has an infinite level, and no merit.
-    sinr = (torch.maximum(levels.nan_to_num(posinf=0)[:, None] / LN2, lowest) * merit - 1).clamp_min(0)
-    return normalised(sinr * interference / or_one(signal))
+    objective = quality / disturbance
+    lowest = MIN_DEPTH / or_one(objective.amax(-2, keepdim=True))
+    # A user without a channel has an infinite level, and no objective.
+    sinr = (torch.maximum(levels.nan_to_num(posinf=0)[:, None] / LN2, lowest) * objective - 1).clamp_min(0)
+    return normalised(sinr * disturbance / or_one(signal))
 
 
 def normalised(shape: Tensor) -> Tensor:
     return shape / or_one(band_mean(shape, keepdim=True))
 
 
-def single_links(reception: Reception, leakage: Tensor, powers: Tensor, code: Coding | None) -> Coupling:
+def single_links(reception: Reception, interference: Tensor, powers: Tensor, code: Coding | None) -> Coupling:
     """The coupling that has the `coded_rates` and slopes of `reception`, which `powers [B, K]` gave.
 
-    `leakage [K, B, S, K]` is the AQNM's for a unit of each stream's power. Real converters scale it.
+    `interference [K, B, S, K]` is the AQNM's for a unit of each stream's power. Real converters scale it.
     """
-    interference = 1 + reception.leakage
-    prices = interference_price(reception.signal, interference)
+    disturbance = 1 + reception.interference
+    prices = interference_price(reception.signal, disturbance)
     weights = normalised(prices)
-    coupled = band_mean(weights * leakage).movedim(0, -1)
-    actual = band_mean(weights * reception.leakage).clamp_min(0)
+    coupled = band_mean(weights * interference).movedim(0, -1)
+    actual = band_mean(weights * reception.interference).clamp_min(0)
     coupled = coupled * (actual / or_one(matvec(coupled, powers)))[..., None]
 
     # Solves width·log(1 + SINR) = rate and width·SINR/(1 + SINR) = slope, from the root for small SINRs.
-    rates, fill = user_rates(reception), prices * interference
+    rates, fill = user_rates(reception), prices * disturbance
     slope = band_mean(fill)
     width = 1 / or_one(band_mean(normalised(fill) ** 2))
     if code is not None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.algorithms.batching import choose, iterate, redo_where, repeated
+from torch_qmimo.algorithms.batching import choose, iterate, redo_where, repeated, steps_for
 from torch_qmimo.algorithms.fixed_set.allocation import Held, allocate
 from torch_qmimo.algorithms.score import Score, Status, score_of
 from torch_qmimo.algorithms.steps.uplink import Coupling, uplink_rates
@@ -35,7 +35,7 @@ ROUNDING = FLOOR_TOLERANCE / 2
 
 class _Task(NamedTuple):
     coupling: Coupling
-    loads: Tensor
+    dual_powers: Tensor
     power: PowerCurve
     goal: Goal
     code: Coding
@@ -44,7 +44,7 @@ class _Task(NamedTuple):
 class _Choice(NamedTuple):
     floors: Tensor  # [B, K]
     held: Tensor  # [B, K]: users who get their floor and no more. On a floor of 0 they are muted.
-    loads: Tensor
+    dual_powers: Tensor
     rates: Tensor  # before the cut-off and the cap
     score: Score  # as if there were no cut-off
 
@@ -52,7 +52,9 @@ class _Choice(NamedTuple):
 def with_gap(code: Coding | None, coupling: Coupling) -> Coupling:
     """The coupling of a narrow band whose rates are the `coded_rates` of this one's."""
     return (
-        coupling if code is None else Coupling(coupling.signal / code.gap, coupling.leakage, code.efficiency)
+        coupling
+        if code is None
+        else Coupling(coupling.signal / code.gap, coupling.interference, code.efficiency)
     )
 
 
@@ -66,39 +68,41 @@ def next_bit(code: Coding | None, rates: Tensor, levels: Tensor) -> Tensor:
 
 
 def allocate_carried(
-    coupling: Coupling, loads: Tensor, power: PowerCurve, goal: Goal, code: Coding | None
+    coupling: Coupling, dual_powers: Tensor, power: PowerCurve, goal: Goal, code: Coding | None
 ) -> tuple[Tensor, Score]:
     """`allocate`, for a coupling that gives `coded_rates`."""
     if code is None:
-        return allocate(coupling, loads, power, goal)
-    task = _Task(coupling, loads, power, goal, code._replace(min_rate=code.min_rate * (1 + CUT_OFF_MARGIN)))
+        return allocate(coupling, dual_powers, power, goal)
+    task = _Task(
+        coupling, dual_powers, power, goal, code._replace(min_rate=code.min_rate * (1 + CUT_OFF_MARGIN))
+    )
     floors = goal.min_user_rate
     floors = None if floors is None else coded_for(task.code, floors).where(coupling.signal > 0, 0)
     found = _solve(task, floors, code.max_rate <= 0)
 
     def mend(task: _Task, choice: _Choice) -> _Choice:
-        return iterate(_mend, task, choice, 2 * loads.shape[-1])[0]
+        return iterate(_mend, task, choice, steps_for(2 * dual_powers.shape[-1], fixed=3))[0]
 
     found = redo_where(_needs_mending(task, found), mend, task, found)
-    score = score_of(goal, offered_rates(code, found.rates), power.watts(found.loads.sum(-1)), ROUNDING)
+    score = score_of(goal, offered_rates(code, found.rates), power.watts(found.dual_powers.sum(-1)), ROUNDING)
     # Where the users' floors are out of reach, the share that is reached still guides the search.
-    return found.loads, choose(found.score.status == Status.USER_FLOOR_MISSED, found.score, score)
+    return found.dual_powers, choose(found.score.status == Status.USER_FLOOR_MISSED, found.score, score)
 
 
 def _solve(task: _Task, floors: Tensor | None, held: Tensor) -> _Choice:
-    coupling, loads, power, goal, code = task
-    loads, _ = allocate(
-        coupling, loads, power, goal._replace(min_user_rate=floors), Held(held, code.max_rate)
+    coupling, dual_powers, power, goal, code = task
+    dual_powers, _ = allocate(
+        coupling, dual_powers, power, goal._replace(min_user_rate=floors), Held(held, code.max_rate)
     )
-    rates = uplink_rates(coupling, loads)
+    rates = uplink_rates(coupling, dual_powers)
     floors = torch.zeros_like(rates) if floors is None else floors
     # Only a user who misses its floor keeps a rate past its cap, since that floor is the cut-off.
     short = rates < floors
     counted, floors_counted = (x.where(short, x.minimum(code.max_rate)) for x in (rates, floors))
     score = score_of(
-        goal._replace(min_user_rate=floors_counted), counted, power.watts(loads.sum(-1)), ROUNDING
+        goal._replace(min_user_rate=floors_counted), counted, power.watts(dual_powers.sum(-1)), ROUNDING
     )
-    return _Choice(floors, held, loads, rates, score)
+    return _Choice(floors, held, dual_powers, rates, score)
 
 
 def _faults(task: _Task, choice: _Choice) -> tuple[Tensor, Tensor]:

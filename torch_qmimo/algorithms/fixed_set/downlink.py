@@ -4,27 +4,29 @@ Bands, real amplifiers, limits on each antenna and real converters all need the 
 uplink still gives the beams and the powers; the precoder that follows is scored by the true model.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.batching import choose
-from torch_qmimo.algorithms.fixed_set.allocation import keep_alive
+from torch_qmimo.algorithms.fixed_set.allocation import MAX_RATE, keep_alive
 from torch_qmimo.algorithms.fixed_set.band import normalised, single_links, water_filled
 from torch_qmimo.algorithms.fixed_set.candidate import FLAT_LEVEL, Candidate, Downlink
 from torch_qmimo.algorithms.fixed_set.coded import ROUNDING, allocate_carried, next_bit
-from torch_qmimo.algorithms.fixed_set.prices import PRICE_EXPONENT, next_prices, priced_power
+from torch_qmimo.algorithms.fixed_set.power_costs import COST_EXPONENT, next_costs, power_at_costs
 from torch_qmimo.algorithms.problem import Problem
-from torch_qmimo.algorithms.score import no_score, score_of
+from torch_qmimo.algorithms.score import Score, no_score, score_of
 from torch_qmimo.algorithms.steps.power import step_to_floor
 from torch_qmimo.algorithms.steps.uplink import (
-    MIN_LOAD,
+    MIN_DUAL_POWER,
     Coupling,
+    beams_at_costs,
     downlink_powers,
     power_per_rate,
-    priced_beams,
     uplink_rates,
 )
-from torch_qmimo.model.goal import FLOOR_MARGIN, ON_FLOOR, Goal
+from torch_qmimo.model.goal import FLOOR_MARGIN, ON_FLOOR
 from torch_qmimo.model.rates import (
     RateCurve,
     Reception,
@@ -40,123 +42,154 @@ from torch_qmimo.model.rates import (
     user_rates,
 )
 from torch_qmimo.model.tensors import abs2, band_mean, inverse_root, matvec, or_one, root, vecmat
+from torch_qmimo.model.trees import map_tensors
 from torch_qmimo.model.watts import PowerCurve, circuit_power, consumed_power
 
-# The most by which the goal bids all prices up or down in a step.
+# The most by which the goal bids all power costs up or down in a step.
 MAX_DEMAND = 2.0
+DEMAND_ON_A_MISS = 1.5
 
 
-def downlink_step(problem: Problem, state: Candidate, slack: float) -> Candidate:
+def aimed(problem: Problem, margin: float) -> Problem:
+    """With floors and cut-offs higher by the share `margin`. At ∞, no precoder meets the users' floors."""
+    if not margin:
+        return problem
+    (link, goal), code, floors = problem, problem.link.code, problem.goal.min_user_rate
+    if floors is not None and math.isinf(margin):
+        code = code and code._replace(max_rate=torch.full_like(floors, torch.inf))
+        floors = floors * (MAX_RATE / or_one(floors.amax(-1, keepdim=True)))
+    else:
+        goal = goal._replace(min_sum_rate=goal.min_sum_rate * (1 + margin))
+        code, floors = (
+            code and code._replace(min_rate=code.min_rate * (1 + margin)),
+            map_tensors(lambda x: x * (1 + margin), floors),
+        )
+        if code is not None:
+            code = code._replace(max_rate=code.max_rate * (1 + margin))
+    return Problem(link._replace(code=code), goal._replace(min_user_rate=floors))
+
+
+def downlink_step(problem: Problem, state: Candidate, margin: float) -> Candidate:
     """New beams, then new powers."""
     assert state.downlink is not None
-    _, _, interference, rates, levels, prices = state.downlink
+    _, _, disturbance, rates, levels, costs, _ = state.downlink
     if problem.link.code is not None:
         # A muted user cannot come back little by little, so it is offered the whole band.
         levels = levels.where(carried_rates(problem.link.code, rates) > 0, FLAT_LEVEL)
-    beams, signal, quality = priced_beams(problem.link, state.active, state.loads, prices and prices.total)
+    beams, signal, quality = beams_at_costs(
+        problem.link, state.active, state.dual_powers, costs and costs.total
+    )
     if problem.link.subcarriers > 1:
-        beams = beams * root(water_filled(quality, signal, interference, levels))[:, :, None]
-    return fit_powers(problem, state, beams, slack)
+        beams = beams * root(water_filled(quality, signal, disturbance, levels))[:, :, None]
+    return fit_powers(problem, state, beams, margin)
 
 
-def fit_powers(problem: Problem, state: Candidate, beams: Tensor, slack: float) -> Candidate:
-    """Scales each user's column of `beams [B, S, N, K]` by one number for the whole band."""
+def fit_powers(
+    problem: Problem, state: Candidate, beams: Tensor, margin: float, trimming: bool = True
+) -> Candidate:
+    """Scales each user's column of `beams [B, S, N, K]` by one number for the whole band.
+
+    A precoder over a local limit is scaled down. With `trimming`, users first give up what exceeds their
+    floors.
+    """
     assert state.downlink is not None
-    (link, goal), code = problem, problem.link.code
-    active, powers, prices = state.active, state.downlink.powers, state.downlink.prices
+    true, problem = problem, aimed(problem, margin)
+    link, code = problem.link, problem.link.code
+    active, powers, costs = state.active, state.downlink.powers, state.downlink.costs
     entries = abs2(beams)
     rows = entries.mean(1)
     # `powers` count in units of a beam's cost. What follows from the beams is scaled, since they are large.
-    cost = or_one(rows.sum(-2) if prices is None else vecmat(prices.total, rows))
-    signal, leakage = receive_by_stream(link, beams, entries)
-    signal, leakage, rows = (
+    cost = or_one(rows.sum(-2) if costs is None else vecmat(costs.total, rows))
+    signal, interference = receive_by_stream(link, beams, entries)
+    signal, interference, rows = (
         signal.sum(0) / cost[:, None],
-        leakage / cost.T[:, :, None, None],
+        interference / cost.T[:, :, None, None],
         rows / cost[:, None],
     )
 
     def receive(powers: Tensor) -> Reception:
         if link.converters is not None:
             return true_reception(link, beams * (powers.sqrt() * inverse_root(cost))[:, None, None])
-        return Reception(signal * powers[:, None], (leakage * powers.T[:, :, None, None]).sum(0))
+        return Reception(signal * powers[:, None], (interference * powers.T[:, :, None, None]).sum(0))
 
-    coupling = single_links(receive(powers), leakage, powers, code)
-    if prices is None:
+    coupling = single_links(receive(powers), interference, powers, code)
+    if costs is None:
         power, ceiling = (
             PowerCurve(circuit_power(link, active), link.amplifier_power),
             torch.ones_like(link.fixed_power),
         )
     else:
-        power, ceiling = priced_power(link, active, matvec(rows, powers), prices)
-    loads = _allocate_below(ceiling, coupling, band_mean(state.loads), power, problem)
-    powers = keep_alive(downlink_powers(coupling, loads))
-    levels = power_per_rate(coupling, loads, powers)
+        power, ceiling = power_at_costs(link, active, matvec(rows, powers), costs)
+    dual_powers, hoped = _allocate_below(ceiling, coupling, band_mean(state.dual_powers), power, problem)
+    powers = keep_alive(downlink_powers(coupling, dual_powers))
+    levels = power_per_rate(coupling, dual_powers, powers)
 
-    planned = uplink_rates(coupling, loads)
-    sent = _within_point_limits(problem, coupling, planned, rows, powers)
+    planned = uplink_rates(coupling, dual_powers)
+    sent = _within_limits(true, coupling, planned, rows, powers) if trimming else powers
     reception, radiated = receive(sent), matvec(rows, sent)
     curve = rate_curve(reception, torch.ones_like(ceiling))
     counted, rise = _steps_to_floors(problem, curve, planned)
     scale = torch.minimum(rise.exp(), 1 / or_one(link.limits.usage(radiated)))
     watts = consumed_power(link, active, radiated * scale[:, None])
     rates = user_rates(reception, scale)
-    carried = carried_rates(code and code._replace(min_rate=code.min_rate * (1 - slack)), rates)
-    # A floor that is missed within the slack counts as met, at the watts that this would take.
-    owed = _watts_to_floors(goal, carried, link.amplifier_power[:, None] * levels)
-    score = score_of(goal, carried, watts + owed, slack if code is None else max(slack, ROUNDING))
+    carried = carried_rates(true.link.code, rates)
+    score = score_of(true.goal, carried, watts, 0.0 if code is None else ROUNDING)
     amplitudes = (sent * scale[:, None]).sqrt() * inverse_root(cost)
     if code is not None:
         amplitudes, levels = amplitudes.where(carried > 0, 0), levels * coded_slope(code, rates).detach()
     u = beams * amplitudes[:, None, None]
-    if prices is not None:
+    if costs is not None:
         demand = _demand(problem, counted, next_bit(code, curve.rate, levels), watts)
+        if margin and link.limits.any_local:
+            # Power control has stopped at the limits, so their usage no longer shows how far the costs lag.
+            demand = demand.where(hoped.feasible, demand.clamp_min(DEMAND_ON_A_MISS))
         wanted = matvec(rows, powers)
-        prices = next_prices(link, active, wanted, prices, demand)
-        inflation = or_one((prices.total * wanted).sum(-1) / powers.sum(-1))[:, None]
-        loads, levels = loads * inflation, levels * inflation.detach()
-        powers = keep_alive(powers * vecmat(prices.total, rows))
-    interference = 1 + reception.leakage
-    loads = loads[:, None] * normalised(interference_price(reception.signal, interference)).clamp_min(
-        MIN_LOAD
-    )
+        costs = next_costs(link, active, wanted, costs, demand, hasty=margin > 0)
+        inflation = or_one((costs.total * wanted).sum(-1) / powers.sum(-1))[:, None]
+        dual_powers, levels = dual_powers * inflation, levels * inflation.detach()
+        powers = keep_alive(powers * vecmat(costs.total, rows))
+    disturbance = 1 + reception.interference
+    dual_powers = dual_powers[:, None] * normalised(
+        interference_price(reception.signal, disturbance)
+    ).clamp_min(MIN_DUAL_POWER)
     return Candidate(
         active,
-        loads,
+        dual_powers,
         score,
         state.steps,
-        Downlink(u, powers, interference, rates, levels, prices),
+        Downlink(u, powers, disturbance, rates, levels, costs, hoped),
     )
 
 
 def fit_exactly(problem: Problem, start: Candidate, fits: int, steering: bool = False) -> Candidate:
-    """The best powers for the beams of `start`, with no slack. With `steering`, later fits take new beams."""
+    """The best powers for the beams of `start`. With `steering`, later fits take new beams."""
     assert start.downlink is not None
-    best = last = start._replace(score=no_score(start.score.merit))
+    best = last = start._replace(score=no_score(start.score.objective))
     for fit in range(fits):
         if steering and fit:
             last = downlink_step(problem, last, 0.0)
         else:
-            last = fit_powers(problem, last, start.downlink.u, 0.0)
+            last = fit_powers(problem, last, start.downlink.u, 0.0, steering)
         best = choose(last.score.beats(best.score), last, best)
     return best
 
 
 def _allocate_below(
-    ceiling: Tensor, coupling: Coupling, loads: Tensor, power: PowerCurve, problem: Problem
-) -> Tensor:
+    ceiling: Tensor, coupling: Coupling, dual_powers: Tensor, power: PowerCurve, problem: Problem
+) -> tuple[Tensor, Score]:
     """`allocate_carried`, with a budget of `ceiling` instead of 1."""
     unit = ceiling[:, None]
-    found, _ = allocate_carried(
-        Coupling(coupling.signal * unit, coupling.leakage * unit[..., None], coupling.width),
-        loads / unit,
+    found, score = allocate_carried(
+        Coupling(coupling.signal * unit, coupling.interference * unit[..., None], coupling.width),
+        dual_powers / unit,
         PowerCurve(power.circuit, power.amplifier * ceiling),
         problem.goal,
         problem.link.code,
     )
-    return found * unit
+    return found * unit, score
 
 
-def _within_point_limits(
+def _within_limits(
     problem: Problem, coupling: Coupling, planned: Tensor, rows: Tensor, powers: Tensor
 ) -> Tensor:
     """Scaling down would break the users' floors, so this takes only from what they get beyond those.
@@ -164,14 +197,14 @@ def _within_point_limits(
     Floors and limits are both linear in the powers, so the floors hold all the way to the least powers.
     """
     (link, goal), code = problem, problem.link.code
-    if link.limits.point_limit is None or goal.min_user_rate is None:
+    if not link.limits.any_local or goal.min_user_rate is None:
         return powers
     floors = (
         goal.min_user_rate if code is None else coded_for(code, goal.min_user_rate).maximum(code.min_rate)
     )
     rates = planned.minimum(floors * (1 + FLOOR_MARGIN))
     need = sinr_for(rates if coupling.width is None else rates / coupling.width) / or_one(coupling.signal)
-    system = torch.diag_embed(torch.ones_like(need)) - need[..., None] * coupling.leakage
+    system = torch.diag_embed(torch.ones_like(need)) - need[..., None] * coupling.interference
     least = torch.linalg.solve_ex(system, need[..., None]).result[..., 0].clamp_min(0).minimum(powers)
     low, high = (link.limits.local_usage(matvec(rows, x)) for x in (least, powers))
     share = ((1 - low) / or_one(high - low)).where(high > 1, 1).amin(-1, keepdim=True).clamp(0, 1)
@@ -206,15 +239,8 @@ def _steps_to_floors(problem: Problem, curve: RateCurve, planned: Tensor) -> tup
     return curve, rise if floors is None else torch.maximum(rise, step(own.rate, own.slope, floors).amax(-1))
 
 
-def _watts_to_floors(goal: Goal, rates: Tensor, watts_per_rate: Tensor) -> Tensor:
-    watts = watts_per_rate.amin(-1) * (goal.min_sum_rate - rates.sum(-1)).clamp_min(0)
-    if goal.min_user_rate is None:
-        return watts
-    return watts + (watts_per_rate * (goal.min_user_rate - rates).clamp_min(0)).where(rates > 0, 0).sum(-1)
-
-
 def _demand(problem: Problem, curve: RateCurve, levels: Tensor, watts: Tensor) -> Tensor:
-    """How far all prices should move: up where more power would pay, or where the floors need it."""
+    """The factor `[B]` on every power cost: above 1 where more power would pay, or the floors need it."""
     link, goal = problem
     needed = (
         goal.min_sum_rate
@@ -222,14 +248,14 @@ def _demand(problem: Problem, curve: RateCurve, levels: Tensor, watts: Tensor) -
         else torch.maximum(goal.min_sum_rate, goal.min_user_rate.sum(-1))
     )
     rise = step_to_floor(curve.rate.sum(-1), curve.slope.sum(-1), needed * (1 + FLOOR_MARGIN))
-    for_floors = (PRICE_EXPONENT * rise).exp().where(needed > 0, 0)
+    for_floors = (COST_EXPONENT * rise).exp().where(needed > 0, 0)
     worth, cost = (
         goal.marginal_value(levels),
-        link.amplifier_power * goal.price(goal.value(curve.rate) / watts),
+        link.amplifier_power * goal.mu(goal.value(curve.rate) / watts),
     )
     for_value = worth / or_one(cost if goal.watt_price is None else cost.maximum(worth / MAX_DEMAND))
     if link.code is not None:
-        # Users on a cap, a cut-off or a floor keep their rates. If all are, the limits alone move the prices.
+        # Users on a cap, a cut-off or a floor keep their rates. If all are, the limits alone move the costs.
         least = (
             link.code.min_rate
             if goal.min_user_rate is None

@@ -53,7 +53,7 @@ def polish(problem: Problem, start: Candidate, steps: int, slack: float) -> Cand
     state = _Climb(
         start,
         torch.zeros_like(start.downlink.u),
-        torch.full_like(start.score.merit, FIRST_STEP),
+        torch.full_like(start.score.objective, FIRST_STEP),
         start.steps * 0,
     )
     return fit_exactly(problem, iterate(climb, problem, state, steps)[0].best, FINAL_FITS)
@@ -70,8 +70,8 @@ def _own_graph() -> ExitStack:
 def _ascent(problem: Problem, candidate: Candidate) -> Tensor:
     """The Lagrangian's gradient in `u`, through the inverse of the matrix that gives the AQNM's beams."""
     assert candidate.downlink is not None
-    link, (u, _, _, _, levels, prices) = problem.link, candidate.downlink
-    total = None if prices is None else prices.total
+    link, (u, _, _, _, levels, costs, _) = problem.link, candidate.downlink
+    total = None if costs is None else costs.total
     # Tensors that were made in inference mode cannot enter a graph, but their copies can.
     with torch.inference_mode(False), torch.enable_grad(), _own_graph():
         own, u, levels, price = map_tensors(torch.clone, (link, u, levels.nan_to_num(posinf=0), total))
@@ -80,8 +80,8 @@ def _ascent(problem: Problem, candidate: Candidate) -> Tensor:
             radiated if price is None else price * radiated
         ).sum()
         gradient = torch.autograd.grad(lagrangian, u)[0] * (link.subcarriers / 2)
-    loads = spread_by_adcs(link, candidate.loads)
-    weights = noise_weights(link, loads, total) * candidate.active[:, None]
-    whitened, inverse, _, _ = woodbury(link.channel, weights, 1 / loads)
+    dual_powers = spread_by_adcs(link, candidate.dual_powers)
+    weights = noise_weights(link, dual_powers, total) * candidate.active[:, None]
+    whitened, inverse, _, _ = woodbury(link.channel, weights, 1 / dual_powers)
     gradient = gradient * weights[..., None]
     return gradient - whitened @ (inverse @ (link.channel @ gradient))

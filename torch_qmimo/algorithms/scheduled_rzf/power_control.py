@@ -119,7 +119,7 @@ def _point(task: _Task, powers: Tensor) -> _Point:
         slope,
         bend,
         code_slope,
-        goal.price(goal.value(rates) / or_one(watts)) * curve.slope(total) * total,
+        goal.mu(goal.value(rates) / or_one(watts)) * curve.slope(total) * total,
         _factor_to_floor(surplus, sum_slope).where(goal.min_sum_rate > 0, 0),
         1 / or_one(link.limits.usage(radiated)),
         score,

@@ -54,7 +54,7 @@ def try_schedule(problem: Problem, schedule: Schedule, steps: int) -> Trial:
     for count in (steps,) if link.converters is None else (steps, 0):
         powers, score = control_powers(problem, _calibrated(link, beams, directions, powers), powers, count)
     saving = _per_watt(link, matvec(savings, powers), schedule.antennas)
-    one = torch.ones_like(score.merit, dtype=torch.long)
+    one = torch.ones_like(score.objective, dtype=torch.long)
     return Trial(schedule._replace(powers=powers), score, matvec(radiated, powers), saving, one)
 
 

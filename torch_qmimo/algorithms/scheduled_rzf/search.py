@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.batching import SIDE_BY_SIDE_ENTRIES, in_pieces, iterate, redo_where, repeated
-from torch_qmimo.algorithms.problem import Design, Problem, attainable, off_unless_it_pays, thinned
+from torch_qmimo.algorithms.problem import Design, Problem, attainable, off_unless_it_pays, subsampled
 from torch_qmimo.algorithms.scheduled_rzf.power_control import MAX_FACTOR
 from torch_qmimo.algorithms.scheduled_rzf.schedule import Schedule, Trial, precoder, try_schedule
 from torch_qmimo.algorithms.score import best_of, better_of, no_score
@@ -39,7 +39,7 @@ def schedule_rzf(problem: Problem) -> Design:
 
 
 def _search(problem: Problem) -> Design:
-    coarse, fine = (thinned(problem, count) for count in (ELIMINATION_SUBCARRIERS, SEARCH_SUBCARRIERS))
+    coarse, fine = (subsampled(problem, count) for count in (ELIMINATION_SUBCARRIERS, SEARCH_SUBCARRIERS))
     sets = _user_sets(fine)
     users, each = sets.flatten(0, 1), repeated(coarse, len(sets))
     everything = torch.ones_like(each.link.dac_gain, dtype=torch.bool)
@@ -105,7 +105,7 @@ def _improve(problem: Problem, best: Trial) -> tuple[Trial, Tensor]:
     proposed = map_tensors(lambda *parts: torch.cat(parts), *moves)
     each, now = repeated((problem, best), len(moves))
     valid = proposed.users.any(-1) & proposed.antennas.any(-1)
-    untried = now._replace(schedule=proposed, score=no_score(now.score.merit), steps=0 * now.steps)
+    untried = now._replace(schedule=proposed, score=no_score(now.score.objective), steps=0 * now.steps)
     tried = redo_where(valid, lambda x, trial: try_schedule(x, trial.schedule, TRIAL_STEPS), each, untried)
     new = better_of(best, best_of(tried, len(moves)))
     return new, ~new.score.beats(best.score.scaled(1 + TOLERANCE))

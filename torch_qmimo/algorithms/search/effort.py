@@ -2,68 +2,48 @@
 
 from typing import NamedTuple
 
+from torch_qmimo.algorithms.fixed_set.power_costs import needs_costs
 from torch_qmimo.algorithms.fixed_set.refine import Refinement
+from torch_qmimo.algorithms.search.local_search import Budget
+from torch_qmimo.model.link import Link
 
 # The first and the last refinement decide feasibility and accuracy, so they may take longer.
 LONG_REFINEMENT = 60
-SMALL_ARRAY = 16
+# Under local limits or real converters a step falls a little short of its aim, so it aims this much higher.
+MARGIN = 3e-3
+# So many steps of power control judge a proposal, and the second where multipliers have to settle too.
+STEPS, STEPS_WITH_COSTS = 2, 12
 
 
 class Effort(NamedTuple):
-    refinement: Refinement  # of each proposal
+    breadth: int  # of the local search from the best start
     polishing: int  # gradient steps under real converters
-    drop_share: float  # of the units that are on, the most that one round of a descent drops
-    patience: float = 1.0  # a descent goes on until its score falls below this share of its best
-    moves: int = 1  # that are tried in each round of a walk
-    side_moves: int = 0  # swaps and additions, so many more of each, that are taken only if they gain
-    backs_off: bool = False  # whether a descent that overshoots tries again with half the drops
-    screened: int = 1  # units for which a walk looks for a swap
-    detours: int = 0  # rounds that a walk goes on for without finding a better set
-    user_moves: int = 0  # drops, additions and swaps of users, so many of each in a round
-    every_set_up_to: int = 0  # users
-    orders: int = 1  # of the users, from which nested sets are taken
-    rivals_detours: int = 0  # for each of those sets of users
-
-    @property
-    def settling(self) -> Refinement:
-        return self.refinement._replace(steps=LONG_REFINEMENT, gives_up=False)
-
-    def suited_to(self, antennas: int, capped: bool, points: bool, slack: float) -> "Effort":
-        """More trials where one choice decides much: under `max_antennas`, and on a small array."""
-        screened = 4 * self.screened if capped else self.screened
-        # Many sets of points leave a user out of reach.
-        refinement = self.refinement._replace(slack=slack, gives_up=points)
-        effort = self._replace(refinement=refinement, screened=screened)
-        if points:
-            # A point is a large step, whose estimates are too hopeful to rank moves of different kinds.
-            effort = effort._replace(side_moves=self.moves, backs_off=True)
-        if antennas > SMALL_ARRAY:
-            return effort
-        return effort._replace(user_moves=3 * self.user_moves, orders=8, rivals_detours=self.detours // 2)
+    orders: int = 0  # of the users, each with another one first, whose nested sets are starts
+    every_set_up_to: int = 0  # with so few users, every set of them is a start
+    finalists: int = 0  # the best of those starts, which get a round each
+    exhaustive: bool = False  # all such starts run even where many antennas are spare
 
 
 # Each goes on from the result of the one before.
 EFFORTS = {
-    "fast": Effort(Refinement(2, 1e-3), polishing=15, drop_share=0.25, patience=0.97),
-    "balanced": Effort(
-        Refinement(20, 1e-3),
-        polishing=60,
-        drop_share=0.3,
-        moves=2,
-        screened=4,
-        detours=8,
-        user_moves=2,
-        every_set_up_to=4,
-    ),
+    "fast": Effort(breadth=8, polishing=15),
+    "balanced": Effort(breadth=40, polishing=60, orders=4, every_set_up_to=4, finalists=3),
     "thorough": Effort(
-        Refinement(30, 1e-4),
-        polishing=200,
-        drop_share=0.1,
-        moves=6,
-        screened=16,
-        detours=24,
-        user_moves=12,
-        every_set_up_to=8,
-        rivals_detours=12,
+        breadth=400, polishing=200, orders=16, every_set_up_to=8, finalists=16, exhaustive=True
     ),
 }
+
+
+def margin_for(link: Link) -> float:
+    return MARGIN if link.limits.any_local or link.converters is not None else 0.0
+
+
+def settling(link: Link) -> Refinement:
+    return Refinement(LONG_REFINEMENT, 1e-3, margin_for(link))
+
+
+def budget_for(link: Link, breadth: int | None) -> Budget:
+    """With no other limit, or with None, for the elimination alone."""
+    priced, limit = needs_costs(link), 2 * link.channel.shape[-1] + 8
+    refinement = Refinement(STEPS_WITH_COSTS if priced else STEPS, 1e-3, margin_for(link), gives_up=priced)
+    return Budget(limit, 0 if breadth is None else limit, breadth or 0, refinement)

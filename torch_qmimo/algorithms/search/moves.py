@@ -1,226 +1,210 @@
-"""Closed-form estimates of what switching antennas would gain. They only propose; nothing here is scored.
+"""The moves of the local search: a change of users, then a chain of greedy flips of groups of antennas.
 
-A move switches *units*: whole access points where `units` names them, and single antennas where it is None.
-As in `model/points.py`, a unit's figures stand once for each of its antennas.
+A group's *marginal cost* is its watts over the value of the rate that it adds. "+" switches on the group with
+the lowest, and "−" switches off the one with the highest. Each flip sees those before it (`steps/flips.py`).
+These estimates only propose: a move is judged by the true objective, after steps of power control.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_qmimo.algorithms.batching import largest, side_by_side
-from torch_qmimo.algorithms.fixed_set.candidate import Candidate
-from torch_qmimo.algorithms.fixed_set.coded import next_bit
-from torch_qmimo.algorithms.fixed_set.prices import hidden_cost
+from torch_qmimo.algorithms.batching import redo_where
+from torch_qmimo.algorithms.fixed_set.active_points import refine_on_active_points
+from torch_qmimo.algorithms.fixed_set.allocation import keep_alive
+from torch_qmimo.algorithms.fixed_set.candidate import FLAT_LEVEL, Candidate, served_users
+from torch_qmimo.algorithms.fixed_set.power_costs import hidden_cost
+from torch_qmimo.algorithms.fixed_set.refine import Refinement
 from torch_qmimo.algorithms.problem import Problem
-from torch_qmimo.algorithms.search.effort import Effort
-from torch_qmimo.algorithms.steps.uplink import (
-    downlink_powers,
-    mmse_coupling,
-    power_per_rate,
-    rates_of_antennas,
-    rates_of_points,
-    uplink_rates,
-)
+from torch_qmimo.algorithms.steps.flips import Uplink, flipped, rate_changes, sinr_per_power, solved_uplink
+from torch_qmimo.algorithms.steps.uplink import downlink_powers, mmse_coupling, power_per_rate, uplink_rates
+from torch_qmimo.algorithms.steps.user_order import required_users, weights_of
 from torch_qmimo.model.goal import ON_FLOOR
-from torch_qmimo.model.points import first_of_point, point_any, point_sum
-from torch_qmimo.model.rates import LN2, carried_rates
-from torch_qmimo.model.tensors import band_mean, or_one, row_power
+from torch_qmimo.model.points import first_of_point, point_any
+from torch_qmimo.model.rates import LN2, carried_rates, sinr_for
+from torch_qmimo.model.tensors import band_mean, band_sum, row_power
 from torch_qmimo.model.watts import switching_power
 
-# An estimate of a change in one user's rate is cut off here, so that its exponential stays finite.
-MAX_RATE_CHANGE = 60.0
+# A user who is left with less than this share of its SINR counts as having that much.
+LEAST_SINR_SHARE = 1e-9
+# Added to a group's watts and to its value, so that free and useless groups have an order too.
+TINY = 1e-30
 
 
-class AntennaValues(NamedTuple):
-    """What a candidate's units do for the users, and what that is worth in watts."""
+class Move(NamedTuple):
+    adds_user: bool
+    drops_user: bool
+    flips: tuple[int, ...]
 
-    candidate: Candidate
-    units: Tensor | None
-    on: Tensor  # [B, N]: whether any antenna of the unit is
-    movable: Tensor  # [B, N]: one antenna of each unit that may be switched
-    value: Tensor  # [B]: what its watts deliver
-    watt_price: Tensor | None
-    streams: Tensor  # [B]: the sum of SINR/(1 + SINR), which counts the dimensions that the users take
-    rate_changes: Tensor  # [B, N, K]: each user's rate with the unit on, minus that with it off
-    watts_per_rate: Tensor  # [B, K]
+
+def _signs(flips: str) -> tuple[int, ...]:
+    return tuple({"+": 1, "-": -1, " ": 0}[x] for x in flips)
+
+
+MOVES = (
+    Move(False, False, _signs("+-+-")),
+    Move(False, False, _signs("-+-")),
+    Move(False, False, _signs("++-")),
+    Move(False, True, _signs("-+-+-")),
+    Move(True, False, _signs("++-+-")),
+    Move(True, True, _signs("+-+-")),
+)
+# These take turns. None may flip a group twice, so each leaves the local optimum.
+NON_IMPROVING = tuple(map(_signs, ("+-+-+-", "--++  ", "+++---", "-+    ")))
+
+
+class Origin(NamedTuple):
+    """The candidate that a move starts from, as the flips see it."""
+
+    uplink: Uplink
+    groups: Tensor | None  # [B, N]: the access points, or None for single antennas
+    movable: Tensor  # [B, N]: one antenna of each group that may be flipped
+    counts_watts: Tensor  # [B]: while a floor is missed, only the rates count
+    marginal_power: Tensor | None  # [B, K]: for a user's next bit; None where it is the same for all
     pinned: Tensor | None  # [B, K]: users who must be given back any rate that they lose
-    cost: Tensor  # [B, N]: the watts of having the unit on
-    worth: Tensor  # [B, N]: the amplifier watts that it saves, or would save
-
-    @property
-    def savings(self) -> Tensor:
-        """The watts saved by switching each unit alone, `[B, N]`."""
-        return torch.where(self.on, self.cost - self.worth, self.worth - self.cost)
-
-    def may_take(self, lead: Tensor) -> Tensor:
-        """Whether any other antennas could bring the merit to `lead`.
-
-        Antennas have diminishing returns, so single drops and additions save more in sum than together, with
-        bits priced as at the lead. Swaps may save more, and the more so the fewer antennas are spare.
-        """
-        active, price = self.candidate.active, (self.candidate.score.merit / or_one(lead)).clamp_max(1)
-        price = price if self.watt_price is None else torch.ones_like(price)
-        singles = torch.where(self.on, self.cost - price[:, None] * self.worth, self.savings)
-        singles = singles.clamp_min(0).where(self.movable, 0).sum(-1)
-        one_unit = self.worth.minimum(self.cost).masked_fill(self.on, 0).amax(-1)
-        spare = (active.sum(-1) - self.streams).clamp_min(torch.finfo(lead.dtype).eps)
-        return self.may_reach(lead, singles + one_unit * self.streams / spare)
-
-    def may_reach(self, lead: Tensor, saved: Tensor) -> Tensor:
-        """Whether saving so many watts would bring the merit to `lead`. A missed floor may."""
-        score = self.candidate.score
-        if self.watt_price is not None:
-            return ~score.feasible | (score.merit + self.watt_price * saved >= lead)
-        return ~score.feasible | (
-            score.merit >= lead.clamp_min(0) * (1 - saved * score.merit / or_one(self.value))
-        )
+    hidden_cost: Tensor | None  # [B, N]: as in `power_costs.py`
 
 
-def antenna_values(problem: Problem, candidate: Candidate, units: Tensor | None = None) -> AntennaValues:
+def origin_of(problem: Problem, candidate: Candidate, whole_points: bool) -> Origin:
     (link, goal), downlink = problem, candidate.downlink
-    watts, levels, rates = _last_bits(problem, candidate)
-    watts_per_rate, changes = (
-        watts[:, None] * levels.nan_to_num(posinf=0),
-        _rate_changes(problem, candidate, candidate.active, units),
-    )
-    carried = carried_rates(link.code, rates)
-    pinned = None if goal.min_user_rate is None else carried < ON_FLOOR * goal.min_user_rate
-    if link.code is not None:
-        at_an_end = (carried < ON_FLOOR * link.code.min_rate) | (ON_FLOOR * carried > link.code.max_rate)
-        pinned = at_an_end if pinned is None else pinned | at_an_end
-    cost = switching_power(link, candidate.active, units)
-    if downlink is not None and downlink.prices is not None:
-        radiated = band_mean(row_power(downlink.u))
-        cost = cost + hidden_cost(link, candidate.active, radiated, downlink.prices, units)
-    # While a floor is missed, only the rates count.
-    cost = cost.where(candidate.score.feasible[:, None], 0)
-    on, movable = point_any(units, candidate.active), first_of_point(units, cost)
-    if units is None and link.points is not None:
-        movable = movable & ~free_antennas(problem)
-    sign = torch.where(on, -1, 1)
-    worth = sign * _watts_saved(watts_per_rate, pinned, sign[..., None] * changes)
-    streams = (1 - torch.exp2(-rates)).sum(-1)
-    figures = goal.value(carried), goal.watt_price, streams, changes, watts_per_rate, pinned, cost, worth
-    return AntennaValues(candidate, units, on, movable, *figures)
+    groups, costs = link.points if whole_points else None, None
+    movable, marginal, pinned, hidden = first_of_point(groups, candidate.active), None, None, None
+    if groups is None and link.points is not None:
+        # An antenna that costs nothing once its point is on comes and goes with it.
+        free = (link.antenna_power == 0) & (link.amplifiers is None)
+        movable = ~free | (room_for_antennas(problem, torch.ones_like(free)) < 0)[:, None]
+    if downlink is not None and downlink.costs is not None:
+        costs = downlink.costs.total
+        hidden = hidden_cost(link, candidate.active, band_mean(row_power(downlink.u)), downlink.costs, groups)
+    # Otherwise water-filling has made the next bit equally dear for all.
+    if goal.min_user_rate is not None or goal.user_weights is not None or link.code is not None:
+        marginal, rates = _marginal_powers(problem, candidate)
+        carried = carried_rates(link.code, rates)
+        pinned = carried < ON_FLOOR * (0 if goal.min_user_rate is None else goal.min_user_rate)
+        if link.code is not None:
+            pinned = (
+                pinned | (carried < ON_FLOOR * link.code.min_rate) | (ON_FLOOR * carried > link.code.max_rate)
+            )
+        pinned = pinned & served_users(problem, candidate.dual_powers)
+    uplink = solved_uplink(link, candidate.active, candidate.dual_powers, costs)
+    return Origin(uplink, groups, movable, candidate.score.feasible, marginal, pinned, hidden)
 
 
-def free_antennas(problem: Problem) -> Tensor:
-    """Those that cost nothing once their point is on, and so come and go with it."""
-    link, goal = problem
-    free = (link.antenna_power == 0) & (link.amplifiers is None)
-    return free if goal.max_antennas is None else free & (goal.max_antennas >= free.shape[-1])[:, None]
-
-
-def _watts_saved(watts_per_rate: Tensor, pinned: Tensor | None, change: Tensor) -> Tensor:
-    """By a change `[..., B, M, K]` of the users' rates at fixed power."""
-    if pinned is not None:
-        # Power grows exponentially with the rate that is to be made up.
-        made_up = -torch.expm1(-LN2 * change.clamp_min(-MAX_RATE_CHANGE)) / LN2
-        change = torch.where(pinned[:, None], made_up, change)
-    return (watts_per_rate[:, None] * change).sum(-1)
-
-
-def _last_bits(problem: Problem, candidate: Candidate) -> tuple[Tensor, Tensor, Tensor]:
-    """The watts that a unit of power is worth, the power for each user's next bit, and the Shannon rates."""
-    link, goal = problem
-    active, loads, score, _, downlink = candidate
-    if downlink is None:
-        coupling, loads = mmse_coupling(link, active, loads[:, 0]), loads[:, 0]
-        levels = power_per_rate(coupling, loads, downlink_powers(coupling, loads))
-        rates = uplink_rates(coupling, loads)
-    else:
-        levels, rates = downlink.levels, downlink.rates
-        if downlink.prices is not None and goal.watt_price is None:
-            return link.amplifier_power, levels, rates
-    # At the end of the budget, power is worth the value that it would buy.
-    price = goal.price(score.value_per_watt)
-    scarce = (goal.marginal_value(next_bit(link.code, rates, levels)) / or_one(price)).where(price > 0, 0)
-    return torch.maximum(link.amplifier_power, scarce), levels, rates
-
-
-def _rate_changes(problem: Problem, candidate: Candidate, active: Tensor, units: Tensor | None) -> Tensor:
-    prices = (
-        None
-        if candidate.downlink is None or candidate.downlink.prices is None
-        else candidate.downlink.prices.total
-    )
-    return (rates_of_antennas if units is None else rates_of_points)(
-        problem.link, active, candidate.loads, prices
-    )
-
-
-def lowest(values: Tensor, among: Tensor, count: Tensor) -> Tensor:
-    """A mask of the `count [B]` lowest `values [B, N]` where `among` holds."""
-    order = values.masked_fill(~among, torch.inf).argsort(stable=True)
-    early = torch.arange(values.shape[-1], device=values.device) < count[:, None]
-    return among & early.scatter(1, order, early)
-
-
-def room_for_antennas(problem: Problem, candidate: Candidate) -> Tensor:
-    """How many more may be on under `max_antennas`. It is negative where too many are."""
-    unlimited, cap = candidate.active.shape[-1] + 1, problem.goal.max_antennas
-    return (unlimited if cap is None else cap.clamp_max(unlimited).long()) - candidate.active.sum(-1)
-
-
-class Moves(NamedTuple):
-    sets: Tensor  # [M, B, N]
-    saved: Tensor  # [M, B]: the watts that each may save
-    all_saved: Tensor  # [B]: and all good moves together
-
-
-def promising_moves(problem: Problem, values: AntennaValues, frozen: Tensor, effort: Effort) -> Moves:
-    """The best `effort.moves` of the drops, additions and swaps, and then any side moves.
-
-    Swaps are looked for among the units that are cheapest to lose, and `frozen` ones stay as they are.
-    """
-    candidate, active, units = values.candidate, values.candidate.active, values.units
-    index = torch.arange(active.shape[-1], device=active.device)
-    unit = index.expand_as(active) if units is None else units
-    can_go, can_come = (values.movable & ~frozen & x for x in (values.on, ~values.on))
-    loss, leavers = values.savings.masked_fill(~can_go, -torch.inf).sort(descending=True, stable=True)
-    screened = largest(can_go.sum(-1), min(effort.screened, len(index)))
-    loss, leavers = loss[:, :screened].T, leavers[:, :screened].T
-
-    def antennas_of(chosen: Tensor) -> Tensor:
-        """For the units `[M, B]`, where −1 is none."""
-        return (unit == unit.gather(1, chosen.T.clamp_min(0)).T[..., None]) & (chosen >= 0)[..., None]
-
-    def saved_by_swaps(leavers: Tensor) -> Tensor:
-        added = _rate_changes(problem, candidate, (active & ~antennas_of(leavers)).flatten(0, 1), units)
-        lost = values.rate_changes.take_along_dim(leavers.T[..., None], 1).transpose(0, 1)
-        return _watts_saved(
-            values.watts_per_rate, values.pinned, added.unflatten(0, leavers.shape) - lost[:, :, None]
+def _marginal_powers(problem: Problem, candidate: Candidate) -> tuple[Tensor, Tensor]:
+    """With the Shannon rates. A user who joins counts no more than those who are served."""
+    if candidate.downlink is None:
+        coupling = mmse_coupling(problem.link, candidate.active, dual_powers := candidate.dual_powers[:, 0])
+        levels, rates = (
+            power_per_rate(coupling, dual_powers, downlink_powers(coupling, dual_powers)),
+            uplink_rates(coupling, dual_powers),
         )
-
-    swaps = side_by_side(saved_by_swaps, leavers, problem.link.channel.numel())
-    swaps = swaps + values.cost.gather(1, leavers.T).T[..., None] - values.cost
-    size, room = point_sum(units, active | ~values.on), room_for_antennas(problem, candidate)[:, None]
-    fits = size <= room.clamp_min(0) + size.gather(1, leavers.T).T[..., None]
-    swaps = swaps.masked_fill(~(can_come & fits) | (loss == -torch.inf)[..., None], -torch.inf)
-    allowed = (can_go & (size < active.sum(-1, keepdim=True))) | (can_come & (size <= room))
-    singles = values.savings.masked_fill(~allowed, -torch.inf)
-
-    saved, best = (x.T for x in _ranked(torch.cat([singles, *swaps], -1), values.on, effort))
-    leaver = torch.cat([torch.full_like(leavers[:1], -1), leavers]).gather(0, best // len(index))
-    sets = (~values.on).where(antennas_of(best % len(index)) | antennas_of(leaver), active)
-    return Moves(sets, saved, singles.clamp_min(0).sum(-1) + swaps.amax(-1).clamp_min(0).sum(0))
+    else:
+        levels, rates = candidate.downlink.levels, candidate.downlink.rates
+    levels = levels.nan_to_num(posinf=0)
+    return levels.minimum(
+        (levels * served_users(problem, candidate.dual_powers)).amax(-1, keepdim=True)
+    ), rates
 
 
-def _ranked(saved: Tensor, on: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
-    """The best of `saved [B, ·]`, which has N single moves and then the swaps, with their places."""
-    antennas = on.shape[-1]
-    if not effort.side_moves:
-        return saved.topk(min(effort.moves, antennas))
-    single = torch.arange(saved.shape[-1], device=on.device) < antennas
-    addition = single & ~on.repeat(1, saved.shape[-1] // antennas)
-    ranked = []
-    for kind, count in (
-        (~addition, effort.moves),
-        (~single, effort.side_moves),
-        (addition, effort.side_moves),
-    ):
-        ranked.append(saved.where(kind, -torch.inf).topk(min(count, antennas)))
-        saved = saved.scatter(1, ranked[-1].indices, -torch.inf)
-    return torch.cat([x.values for x in ranked], -1), torch.cat([x.indices for x in ranked], -1)
+def flip(
+    problem: Problem,
+    origin: Origin,
+    uplink: Uplink,
+    adding: Tensor,
+    allowed: Tensor,
+    rank: Tensor | None = None,
+) -> tuple[Uplink, Tensor]:
+    """Adds the best of the `allowed` groups where `adding [B]`, or else drops the worst, and marks it."""
+    link, groups = problem.link, origin.groups
+    on, change = point_any(groups, uplink.active), rate_changes(link, uplink, groups)
+    if origin.pinned is not None and origin.marginal_power is not None:
+        pinned = origin.pinned & served_users(problem, uplink.dual_powers)
+        change = (
+            _made_up(origin.uplink, uplink, change).where(pinned[..., None], change)
+            * origin.marginal_power[..., None]
+        )
+    watts = switching_power(link, uplink.active, groups)
+    watts = watts if origin.hidden_cost is None else watts + origin.hidden_cost
+    cost = (watts.where(origin.counts_watts[:, None], 1) + TINY) / (change.sum(1).abs() + TINY)
+    several = groups_on(groups, uplink.active) > 1
+    allowed = allowed & origin.movable & (on != adding[:, None]) & (adding | several)[:, None]
+    chosen = highest(cost.where(on, -cost), allowed, rank)
+    return flipped(link, uplink, chosen, groups), chosen
+
+
+def _made_up(origin: Uplink, now: Uplink, change: Tensor) -> Tensor:
+    """`change [B, K, N]` of rates that must be restored, in the bits that this power buys at the origin.
+
+    That power is in proportion to the SINR that such a user had, over the one that it is left with.
+    """
+    had, has = (band_mean(-x.error.log2())[..., None] for x in (origin, now))
+    wanted = sinr_for(had)
+    before, after = (
+        wanted / sinr_for(x).maximum(LEAST_SINR_SHARE * wanted + TINY) for x in (has, has + change)
+    )
+    return (before - after) * wanted / ((1 + wanted) * LN2)
+
+
+def with_other_user(
+    problem: Problem, uplink: Uplink, adding: bool, allowed: Tensor, rank: Tensor
+) -> tuple[Uplink, Tensor]:
+    """Gives a typical power to the silent user who would gain most, or silences the one who gains least."""
+    link, dual_powers = problem.link, uplink.dual_powers
+    served = served_users(problem, dual_powers)
+    count = served.sum(-1, keepdim=True)
+    typical = (band_sum(dual_powers)[:, None] / count)[:, None]
+    value = weights_of(problem) * band_mean(
+        (sinr_per_power(link, uplink) * (typical if adding else dual_powers)).log1p()
+    )
+    if adding:
+        chosen = highest(value, allowed & ~served & (value > 0), rank)
+    else:
+        chosen = highest(-value, allowed & served & ~required_users(problem) & (count > 1), rank)
+    dual_powers = keep_alive(dual_powers.where(~chosen[:, None], typical * adding))
+    return solved_uplink(link, uplink.active, dual_powers, uplink.costs), chosen
+
+
+def refined(
+    problem: Problem, how: Refinement, start: Candidate, active: Tensor, dual_powers: Tensor, needed: Tensor
+) -> Candidate:
+    """The result of a proposal, which has `start` to beat. It stays unscored where it is not `needed`."""
+    new = start._replace(active=active, dual_powers=dual_powers, steps=torch.zeros_like(start.steps))
+    if start.downlink is not None and dual_powers is not start.dual_powers:
+        # A user who has joined or left starts from its new dual power, spread over the whole band.
+        same = served_users(problem, dual_powers) == served_users(problem, start.dual_powers)
+        powers, levels = start.downlink.powers.where(same, band_mean(dual_powers)), start.downlink.levels
+        new = new._replace(
+            downlink=start.downlink._replace(powers=powers, levels=levels.where(same, FLAT_LEVEL))
+        )
+    new = redo_where(needed, partial(refine_on_active_points, how=how), problem, new)
+    return new._replace(score=new.score.where(needed))
+
+
+def groups_on(groups: Tensor | None, active: Tensor) -> Tensor:
+    return (active if groups is None else point_any(groups, active) & first_of_point(groups, active)).sum(-1)
+
+
+def within_cap(problem: Problem, candidate: Candidate) -> Candidate:
+    if problem.goal.max_antennas is None:
+        return candidate
+    return candidate._replace(score=candidate.score.where(room_for_antennas(problem, candidate.active) >= 0))
+
+
+def highest(values: Tensor, among: Tensor, rank: Tensor | None = None) -> Tensor:
+    """Marks the highest of `values [B, M]` where `among` holds, or that of `rank [B]`, counted round."""
+    values = values.masked_fill(~among, -torch.inf)
+    if rank is None:
+        best = values.argmax(-1, keepdim=True)
+    else:
+        best = values.argsort(descending=True, stable=True).gather(
+            -1, (rank % among.sum(-1).clamp_min(1))[:, None]
+        )
+    return among & (torch.arange(values.shape[-1], device=values.device) == best)
+
+
+def room_for_antennas(problem: Problem, active: Tensor) -> Tensor:
+    """How many more may be on under `max_antennas`. It is negative where too many are."""
+    antennas, cap = active.shape[-1], problem.goal.max_antennas
+    return (antennas if cap is None else cap.clamp_max(antennas).long()) - active.sum(-1)

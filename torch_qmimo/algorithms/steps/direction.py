@@ -49,16 +49,16 @@ def transmit(link: Link, v: Tensor) -> Direction:
 
 
 def regularised_start(
-    link: Link, loads: Tensor, active: Tensor | None = None, powers: Tensor | None = None
+    link: Link, dual_powers: Tensor, active: Tensor | None = None, powers: Tensor | None = None
 ) -> tuple[Sent, Probe]:
-    """The MMSE beams for `loads [B, S, K]`, with equal powers or `powers [B, S or 1, K]`."""
-    weights = noise_weights(link, loads)
-    zeros, ones = torch.zeros_like(weights), torch.ones_like(loads)
+    """The MMSE beams for `dual_powers [B, S, K]`, with equal powers or `powers [B, S or 1, K]`."""
+    weights = noise_weights(link, dual_powers)
+    zeros, ones = torch.zeros_like(weights), torch.ones_like(dual_powers)
     terms = Terms(
-        weights if active is None else weights * active[:, None], zeros, 1 / loads, ones, ones, ones
+        weights if active is None else weights * active[:, None], zeros, 1 / dual_powers, ones, ones, ones
     )
-    identity = torch.eye(loads.shape[-1], dtype=link.channel.dtype, device=loads.device).expand(
-        *loads.shape, -1
+    identity = torch.eye(dual_powers.shape[-1], dtype=link.channel.dtype, device=dual_powers.device).expand(
+        *dual_powers.shape, -1
     )
     nothing = link.channel.new_zeros(link.channel.shape).mT
     (v, _), probe = solve_step(link.channel, nothing, identity, terms, False, True)
@@ -84,30 +84,30 @@ def kkt_terms(
     penalty: Tensor | None = None,
     damping: Tensor | None = None,
     user_weights: Tensor | None = None,
-    antenna_prices: Tensor | None = None,
+    power_costs: Tensor | None = None,
 ) -> tuple[Terms, Tensor]:
     """For the sum of the rates times `user_weights [B, S or 1, K]`. Also B_KKT's diagonal without `penalty`.
 
     Much of A_KKT also stands in B_KKT, where it only holds the iterate back. `damping [B]` scales that
-    common part, which makes it an inverse step size. Left out, it is the paper's 1. `antenna_prices [B, N]`
+    common part, which makes it an inverse step size. Left out, it is the paper's 1. `power_costs [B, N]`
     make some antennas' power count for more of the budget. An average watt must have a price of 1.
     """
-    signal, leakage = reception
+    signal, interference = reception
     noise = tau.reciprocal()[:, None, None]
-    interference = leakage + noise
-    own_load, prices = (interference + signal).reciprocal(), interference_price(signal, interference)
-    adc_load = link.adc_distortion[:, None] / interference
+    disturbance = interference + noise
+    own_load, prices = (disturbance + signal).reciprocal(), interference_price(signal, disturbance)
+    adc_load = link.adc_distortion[:, None] / disturbance
     if user_weights is not None:
         own_load, prices, adc_load = own_load * user_weights, prices * user_weights, adc_load * user_weights
     own_load = spread_by_adcs(link, own_load)
     common = own_load if damping is None else damping[:, None, None] * own_load
-    loads = spread_by_adcs(link, prices) + common
-    both = torch.stack([loads, common])
-    budget = noise if antenna_prices is None else noise * antenna_prices[:, None]
+    dual_powers = spread_by_adcs(link, prices) + common
+    both = torch.stack([dual_powers, common])
+    budget = noise if power_costs is None else noise * power_costs[:, None]
     cost, common_cost = noise_cost(link, both) + budget * band_sum(both)[..., None, None]
     weights = (cost if penalty is None else cost + penalty[:, None]).reciprocal()
     adc_load = band_mean(adc_load, keepdim=True)
-    return Terms(weights, common_cost * weights, loads.reciprocal(), common, own_load, adc_load), cost
+    return Terms(weights, common_cost * weights, dual_powers.reciprocal(), common, own_load, adc_load), cost
 
 
 def direction_step(

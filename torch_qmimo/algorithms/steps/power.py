@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_qmimo.model.goal import FLOOR_MARGIN, Goal, weighted_sum
 from torch_qmimo.model.rates import Reception, rate_change, rate_curve, rate_slope
-from torch_qmimo.model.tensors import or_one
+from torch_qmimo.model.tensors import or_one, squash
 from torch_qmimo.model.watts import PowerCurve
 
 # Backtracking tries steps of 2⁻ⁱ for i below 2 to this power.
@@ -90,22 +90,31 @@ def _bounded_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / or_one(denominator.clamp_min(numerator.abs() / MAX_LOG_STEP))
 
 
+def limit_factor(usage: Tensor, step_size: Tensor, reach: Tensor | None = None) -> Tensor:
+    """How a local limit's Lagrange multiplier moves, in the layer as in the search.
+
+    The multiplier is part of what a unit of power on the limit's antennas costs. That cost is multiplied by
+    usage^step_size, where the logarithm of the usage counts up to ±`reach`, or ±1.
+    """
+    return (step_size * (squash(usage.log()) if reach is None else reach * squash(usage.log() / reach))).exp()
+
+
 def water_fill(reception: Reception, price: Tensor) -> Tensor:
-    """For each link alone, the power p that maximises ln(1 + signal·p/(1 + leakage·p)) − price·p."""
-    signal, leakage = reception
+    """For each link alone, the power p that maximises ln(1 + signal·p/(1 + interference·p)) − price·p."""
+    signal, interference = reception
     surplus = (signal / or_one(price) - 1).clamp_min(0)
-    linear = or_one(signal + 2 * leakage)
+    linear = or_one(signal + 2 * interference)
     # The positive root of a quadratic, scaled so that no square overflows.
     return (
         2
         * surplus
         / linear
-        / (1 + (1 + 4 * surplus * (signal + leakage) / linear * (leakage / linear)).sqrt())
+        / (1 + (1 + 4 * surplus * (signal + interference) / linear * (interference / linear)).sqrt())
     )
 
 
 def settle_power(reception: Reception, tau: Tensor, power: PowerCurve, goal: Goal) -> Tensor:
-    """The τ of the most merit that meets the sum floor, from a `tau` that is not far off."""
+    """The τ of the most objective that meets the sum floor, from a `tau` that is not far off."""
     aim = goal.min_sum_rate * (1 + FLOOR_MARGIN)
     for _ in range(SETTLING_STEPS):
         tau = efficient_power_step(

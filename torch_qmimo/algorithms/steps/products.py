@@ -14,7 +14,7 @@ class Terms(NamedTuple):
     """The diagonal parts of A_KKT and B_KKT: two of `[B, S or 1, N]`, and then `[B, S or 1, K]`."""
 
     weights: Tensor  # one over B_KKT's diagonal
-    keep: Tensor  # A_KKT's diagonal over B_KKT's
+    diagonal_ratio: Tensor  # A_KKT's diagonal over B_KKT's
     ridge: Tensor  # one over each user's load in B_KKT
     foreign_load: Tensor  # a user's load in A_KKT, in the blocks of other users
     own_load: Tensor  # and in its own
@@ -52,17 +52,17 @@ def solve_step(
     whitened, inverse, ridge, imprecise = woodbury(channel, terms.weights, terms.ridge)
     # A_KKT·v is a·pull plus a diagonal times v. The first part goes through the inverse of B_KKT
     # analytically, since forming it and subtracting afterwards cancels at high SINR.
-    own_pull = diagonal(streams) * terms.own_load
-    pull = streams * terms.foreign_load[..., None]
+    own_low_rank = diagonal(streams) * terms.own_load
+    low_rank = streams * terms.foreign_load[..., None]
     if terms.own_load is not terms.foreign_load:
-        pull = torch.diagonal_scatter(pull, own_pull, dim1=-2, dim2=-1)
-    kept = v * terms.keep[..., None]
-    shared = inverse @ (pull * ridge[..., None] - channel @ kept)
+        low_rank = torch.diagonal_scatter(low_rank, own_low_rank, dim1=-2, dim2=-1)
+    kept = v * terms.diagonal_ratio[..., None]
+    shared = inverse @ (low_rank * ridge[..., None] - channel @ kept)
     pivots = diagonal(inverse).real
     if own_blocks:
         # Sherman–Morrison: in its own block of B_KKT, a user's channel counts only as ADC distortion.
         removed = 1 - terms.adc_load * ridge
-        own = (own_pull - diagonal(shared)) * (removed / (terms.adc_load + removed * pivots))
+        own = (own_low_rank - diagonal(shared)) * (removed / (terms.adc_load + removed * pivots))
         shared = shared + inverse * own[..., None, :]
     step = Step(kept + whitened @ shared, imprecise)
     if not probing:

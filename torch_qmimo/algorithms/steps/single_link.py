@@ -28,17 +28,17 @@ def best_single_link(link: Link, rival: Tensor, weights: Tensor | None = None) -
     Each pair takes one Dinkelbach step from the EE `rival`, so a pair that can beat it does.
     """
     # Users come first, so that the link's fields broadcast.
-    signal, leakage = (part.transpose(0, 1) for part in single_antenna_reception(link))
+    signal, interference = (part.transpose(0, 1) for part in single_antenna_reception(link))
     weights = torch.ones_like(rival)[:, None] if weights is None else weights.T[..., None]
     price = LN2 * (rival * link.amplifier_power)[:, None] / weights.clamp_min(MIN_TAU)
-    tau = water_fill(Reception(signal, leakage), price).clamp(MIN_TAU, 1)
+    tau = water_fill(Reception(signal, interference), price).clamp(MIN_TAU, 1)
     tau = tau.clamp_max(link.limits.allowance())
     watts = (
         link.fixed_power[:, None]
         + switching_power(link, torch.zeros_like(link.dac_gain, dtype=torch.bool))
         + link.amplifier_power[:, None] * amplifier_draw(link, tau)
     )
-    efficiency = (weights * rate_of(signal * tau / (1 + leakage * tau)) / watts).transpose(0, 1)
+    efficiency = (weights * rate_of(signal * tau / (1 + interference * tau)) / watts).transpose(0, 1)
     best = efficiency.flatten(1).argmax(-1, keepdim=True)
     mask = torch.arange(efficiency[0].numel(), device=best.device) == best
     return mask.view(efficiency.shape).mT, tau.transpose(0, 1).flatten(1).gather(1, best)[:, 0]

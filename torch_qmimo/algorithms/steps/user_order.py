@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_qmimo.algorithms.problem import Problem
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.rates import noise_coupling, rate_of
-from torch_qmimo.model.tensors import abs2, diagonal
+from torch_qmimo.model.rates import carried_rates, noise_coupling, rate_of
+from torch_qmimo.model.tensors import abs2, diagonal, row_power
 
 
 class NestedSets(NamedTuple):
@@ -32,6 +32,11 @@ def gram_matrix(link: Link, tau: Tensor, share: Tensor) -> Tensor:
 def rate_behind_adc(snr: Tensor, adc_distortion: Tensor) -> Tensor:
     snr = snr.clamp_min(0)
     return rate_of((1 - adc_distortion) * snr / (1 + adc_distortion * snr))
+
+
+def rates_alone(link: Link) -> Tensor:
+    """More than each user could get with the whole array and budget to itself, `[B, K]`."""
+    return carried_rates(link.code, rate_behind_adc(row_power(link.channel).amax(1), link.adc_distortion))
 
 
 def required_users(problem: Problem) -> Tensor:
@@ -70,24 +75,3 @@ def nested_sets(problem: Problem, gram: Tensor, rank: int = 0, by_subcarrier: bo
         gram = gram - (column / pivot)[..., None] * column.conj()[..., None, :]
     sets, inverses = map(torch.stack, zip(*steps, strict=True))
     return NestedSets(sets | required, (1 / inverses - 1).clamp_min(0).where(sets, 0))
-
-
-def flipped_values(problem: Problem, gram: Tensor, served: Tensor) -> Tensor:
-    """The weighted sum rate of `served [B, K]` once each user joins or leaves, `[B, K]`.
-
-    Either changes the set's inverse Gram matrix by rank one.
-    """
-    inside = served[:, None]
-    rows, identity = gram * inside[..., None], torch.eye(served.shape[-1], device=served.device)
-    inverse = torch.linalg.inv_ex(
-        torch.where(inside[..., None] & inside[..., None, :], gram, identity)
-    ).inverse
-    response, own = inverse @ rows, diagonal(inverse).real
-    residual = (diagonal(gram).real - (rows.conj() * response).real.sum(-2)).clamp_min(1)
-    leaving, joining = -abs2(inverse) / own[..., None, :], abs2(response) / residual[..., None, :]
-    sinr = 1 / (own[..., None] + torch.where(inside[..., None, :], leaving, joining)) - 1
-    sinr = torch.where(
-        identity > 0, (residual - 1).where(~inside, 0)[..., None], sinr.where(inside[..., None], 0)
-    )
-    beta, weights = (x[:, None, :, None] for x in (problem.link.adc_distortion, weights_of(problem)))
-    return (weights * rate_behind_adc(sinr, beta)).sum(-2).mean(1)

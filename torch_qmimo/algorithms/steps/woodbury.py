@@ -40,20 +40,20 @@ def woodbury(channel: Tensor, weights: Tensor, ridge: Tensor) -> Woodbury:
     return Woodbury(whitened, inverse, ridge, imprecise.flatten(1).any(-1))
 
 
-def noise_weights(link: Link, loads: Tensor, prices: Tensor | None = None) -> Tensor:
+def noise_weights(link: Link, dual_powers: Tensor, costs: Tensor | None = None) -> Tensor:
     """One over what a unit of power on each antenna costs: its price, or 1, plus the noise that it makes."""
-    return 1 / ((1 if prices is None else prices[:, None]) + noise_cost(link, loads))
+    return 1 / ((1 if costs is None else costs[:, None]) + noise_cost(link, dual_powers))
 
 
-def mmse_beams(link: Link, loads: Tensor) -> Tensor:
-    """(I + diag(noise_cost) + a·diag(loads)·aᴴ)⁻¹·a·diag(loads), for positive `loads [B, S, K]`.
+def mmse_beams(link: Link, dual_powers: Tensor) -> Tensor:
+    """(I + diag(noise_cost) + a·diag(loads)·aᴴ)⁻¹·a·diag(loads), for positive `dual_powers [B, S, K]`.
 
-    The loads make this Q-RZF, the WMMSE update, or the optimal beams of `MaxEE`.
+    The dual powers make this Q-RZF, the WMMSE update, or the optimal beams of `MaxEE`.
     """
-    whitened, inverse, *_ = woodbury(link.channel, noise_weights(link, loads), 1 / loads)
+    whitened, inverse, *_ = woodbury(link.channel, noise_weights(link, dual_powers), 1 / dual_powers)
     return whitened @ inverse
 
 
-def equal_loads(link: Link, tau: Tensor) -> Tensor:
+def equal_dual_powers(link: Link, tau: Tensor) -> Tensor:
     """For users that share `tau [B]` equally."""
     return (tau / link.channel.shape[-2])[:, None, None].expand(link.channel.shape[:-1])

@@ -16,6 +16,10 @@ from torch_qmimo.model.torch_private import private
 INITIAL_RHO = 0.05
 
 
+def _at_least_single(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
 class NetworkController(nn.Module):
     """Small networks choose every step parameter for each sample, and rebalance each step."""
 
@@ -24,7 +28,7 @@ class NetworkController(nn.Module):
         self.num_layers = num_layers
         *learned, screening = initial_weights(num_layers)
         for name, value in zip(Weights._fields, learned, strict=False):
-            self.register_parameter(name, nn.Parameter(value))
+            self.register_parameter(name, nn.Parameter(_at_least_single(value)))
         self.register_buffer("screening", screening)
 
     def weights(self) -> Weights:
@@ -89,7 +93,7 @@ class ScalarController(nn.Module):
         rho = torch.tensor([INITIAL_RHO * annealing(index, num_layers) for index in range(num_layers)])
         initial = Scalars(rho.log(), SPANS.step_size.centre * ones, 0 * ones, SPANS.threshold.centre * ones)
         for name, value in initial._asdict().items():
-            self.register_parameter(name, nn.Parameter(value))
+            self.register_parameter(name, nn.Parameter(_at_least_single(value)))
 
     def weights(self) -> Scalars:
         return Scalars(*(getattr(self, name) for name in Scalars._fields))

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torch_qmimo.algorithms.steps.direction import Direction
 from torch_qmimo.algorithms.steps.products import Probe
+from torch_qmimo.algorithms.unrolled.groups import blended, group_watts, points_portion
 from torch_qmimo.algorithms.unrolled.state import Crowding, State
-from torch_qmimo.algorithms.unrolled.units import blended, points_portion, unit_watts
 from torch_qmimo.model.goal import Goal, weighted_sum
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.points import point_sum
 from torch_qmimo.model.rates import LN2, rate_curve, user_rates
-from torch_qmimo.model.tensors import band_mean, band_sum, matvec, or_one
+from torch_qmimo.model.tensors import band_mean, band_sum, matvec, or_one, squash
 
 # A floor's tightness is its share of what the direction gives at full power.
 MAX_TIGHTNESS = 2.0
@@ -148,11 +148,6 @@ USER_SPANS = UserFeatures(
 )
 
 
-def squash(x: Tensor) -> Tensor:
-    """Onto (−1, 1), and cheaper than tanh."""
-    return x * (x * x + 1).rsqrt()
-
-
 def shortfall(wanted: Tensor, sinr: Tensor) -> Tensor:
     """From −1 to 1, and 0 where the SINR is as wanted."""
     return squash((wanted.log() - sinr.log()) / 2)
@@ -178,7 +173,7 @@ def sample_features(link: Link, goal: Goal, state: State) -> tuple[SampleFeature
     amplifier = power.amplifier_watts(tau)
     watts, divisor = power.circuit + amplifier, or_one(rate)
     efficiency = value / watts
-    price = goal.price(efficiency)
+    price = goal.mu(efficiency)
     marginal_efficiency = climb / (amplifier if power.exponent is None else amplifier * power.exponent)
     typical_rate = (rates * rates).sum(-1) / divisor
     typical_row = or_one((direction.radiated * direction.radiated).sum(-1))
@@ -250,7 +245,7 @@ def read_probe(probe: Probe, old: Direction, tau: Tensor, user_weights: Tensor |
 
 def antenna_features(link: Link, shift: Shift, state: State, cost: Tensor, mu: Tensor) -> AntennaFeatures:
     """`cost` is the step's price of power on each antenna, and `mu` its natural price of a watt."""
-    rows, scale, watts = blended(link, shift.rows), state.penalty_scale, unit_watts(link)
+    rows, scale, watts = blended(link, shift.rows), state.penalty_scale, group_watts(link)
     assert scale is not None
     leverage = shift.leverage
     if link.points is not None:
@@ -287,7 +282,7 @@ def user_features(shift: Shift, state: State, user_weights: Tensor | None) -> Us
         log_share=(shift.columns * sinr.shape[-1] + SMALL_SHARE).log(),
         log_harm=((shift.harm + SMALL_RATE) / (value + SMALL_RATE)).log(),
         fill=shift.fill,
-        noise_share=(old.reception.leakage * tau[:, None, None] + 1).reciprocal(),
+        noise_share=(old.reception.interference * tau[:, None, None] + 1).reciprocal(),
         log_quality=torch.log1p(sinr / (old.columns + NEGLIGIBLE)),
         log_weight=zeros if user_weights is None else over_band(user_weights.log()),
         deficit=zeros - 1 if deficit is None else over_band(deficit),

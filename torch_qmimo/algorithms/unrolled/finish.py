@@ -13,7 +13,7 @@ from torch_qmimo.algorithms.replaceable import replaceable
 from torch_qmimo.algorithms.score import Score, score_of
 from torch_qmimo.algorithms.steps.direction import Direction
 from torch_qmimo.algorithms.steps.power import settle_power
-from torch_qmimo.algorithms.steps.uplink import dual_loads
+from torch_qmimo.algorithms.steps.uplink import dual_powers_of
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import Reception, true_reception, user_rates
@@ -60,7 +60,7 @@ def best_power(
 def _fit_streams(problem: Problem, direction: Direction, tau: Tensor) -> tuple[Tensor, Score]:
     problem, wide, wide_tau = widened((problem, direction, tau))
     u = scale_power(wide.v, wide_tau)
-    start = from_precoder(problem, u, dual_loads(wide.reception, wide_tau))
+    start = from_precoder(problem, u, dual_powers_of(wide.reception, wide_tau))
     fits = NARROW_FITS if uplink_decides(problem.link._replace(code=None)) else FITS
     # A code's own rounds make up for half of them.
     fits = fits if problem.link.code is None else fits // 2

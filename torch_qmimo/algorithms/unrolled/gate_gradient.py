@@ -4,9 +4,9 @@ import torch
 
 from torch_qmimo.algorithms.problem import Problem
 from torch_qmimo.algorithms.steps.power import MAX_LOG_STEP
-from torch_qmimo.algorithms.steps.uplink import dual_loads
+from torch_qmimo.algorithms.steps.uplink import dual_powers_of
+from torch_qmimo.algorithms.unrolled.groups import group_watts, rates_of_groups
 from torch_qmimo.algorithms.unrolled.state import State
-from torch_qmimo.algorithms.unrolled.units import rates_of_units, unit_watts
 from torch_qmimo.model.goal import ON_FLOOR
 from torch_qmimo.model.rates import rate_curve
 from torch_qmimo.model.solution import Solution
@@ -24,9 +24,9 @@ def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> So
     link, goal = problem
     with torch.no_grad():
         on, tau, reception = state.margin > 0, state.tau, state.direction.reception
-        loads = dual_loads(reception, tau, state.user_weights(goal))
+        dual_powers = dual_powers_of(reception, tau, state.user_weights(goal))
         sign = torch.where(on, -1, 1)
-        worth = rates_of_units(link, on, loads).to(tau.dtype)
+        worth = rates_of_groups(link, on, dual_powers).to(tau.dtype)
         slopes = rate_curve(reception, tau).slope
         # What a user on its floor gains is given back as watts.
         given_back = None if state.multipliers is None else matvec(worth, torch.expm1(state.multipliers))
@@ -43,9 +43,9 @@ def with_gate_gradient(problem: Problem, solution: Solution, state: State) -> So
             .where(held | (spare < 0), 0)
             .where(goal.min_sum_rate[:, None] > 0, 0)
         )
-        watts = sign * unit_watts(link) + state.power.amplifier_watts(tau)[:, None] * torch.expm1(rise)
+        watts = sign * group_watts(link) + state.power.amplifier_watts(tau)[:, None] * torch.expm1(rise)
         if given_back is not None:
-            price = goal.price(goal.value(solution.rates) / or_one(solution.power))
+            price = goal.mu(goal.value(solution.rates) / or_one(solution.power))
             watts = watts - sign * given_back / or_one(price)[:, None]
     # Unlike a sigmoid, this still has a slope for an antenna far from the threshold.
     soft = torch.nn.functional.softsign(state.margin / 2) / 2

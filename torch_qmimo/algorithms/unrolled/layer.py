@@ -12,17 +12,17 @@ from torch_qmimo.algorithms.steps.direction import antenna_penalty, kkt_terms, s
 from torch_qmimo.algorithms.steps.power import efficient_power_step
 from torch_qmimo.algorithms.steps.products import Terms, send
 from torch_qmimo.algorithms.unrolled.features import NEGLIGIBLE
+from torch_qmimo.algorithms.unrolled.groups import gate_ratio
 from torch_qmimo.algorithms.unrolled.layer_state import LayerState, Stage, with_direction
 from torch_qmimo.algorithms.unrolled.multipliers import (
     in_shannon_terms,
-    raise_antenna_prices,
+    raise_power_costs,
     update_cap_multipliers,
     update_floor_multipliers,
 )
 from torch_qmimo.algorithms.unrolled.parameters import StepParameters
 from torch_qmimo.algorithms.unrolled.rebalancing import needs_probe, rebalanced
 from torch_qmimo.algorithms.unrolled.state import State
-from torch_qmimo.algorithms.unrolled.units import gate_ratio
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.rates import user_rates
@@ -104,11 +104,11 @@ def kkt_matrices(
     weights, scale = state.user_weights(goal), state.weight_scale
     if weights is not None:
         scale = weights[:, None] if scale is None else weights[:, None] * scale
-    tau, prices = state.tau * parameters.tau_scale, state.antenna_prices
-    if prices is not None:
-        prices = prices / or_one((prices * state.direction.radiated).sum(-1, keepdim=True))
+    tau, costs = state.tau * parameters.tau_scale, state.power_costs
+    if costs is not None:
+        costs = costs / or_one((costs * state.direction.radiated).sum(-1, keepdim=True))
     damping = parameters.step_size.reciprocal()
-    kkt, cost = kkt_terms(link, state.direction.reception, tau, penalty, damping, scale, prices)
+    kkt, cost = kkt_terms(link, state.direction.reception, tau, penalty, damping, scale, costs)
     return kkt, cost * parameters.tau_scale[:, None, None]
 
 
@@ -128,8 +128,8 @@ def newton_power_step(link: Link, goal: Goal, state: State, parameters: StepPara
         base_value=base_value,
         price=goal.watt_price,
     )
-    if state.antenna_prices is not None and power.ceiling is not None:
+    if state.power_costs is not None and power.ceiling is not None:
         wanted = direction.radiated * tau[:, None]
-        prices = raise_antenna_prices(link, state.antenna_prices, wanted, parameters.limit_step)
-        tau, state = tau.clamp_max(power.ceiling), state._replace(antenna_prices=prices)
+        costs = raise_power_costs(link, state.power_costs, wanted, parameters.limit_step)
+        tau, state = tau.clamp_max(power.ceiling), state._replace(power_costs=costs)
     return state._replace(tau=tau)

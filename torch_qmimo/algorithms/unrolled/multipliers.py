@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_qmimo.algorithms.replaceable import replaceable
-from torch_qmimo.algorithms.unrolled.features import NEGLIGIBLE, shortfall, squash
+from torch_qmimo.algorithms.steps.power import limit_factor
+from torch_qmimo.algorithms.unrolled.features import NEGLIGIBLE, shortfall
 from torch_qmimo.algorithms.unrolled.parameters import StepParameters
 from torch_qmimo.algorithms.unrolled.state import Capping, State
 from torch_qmimo.model.goal import Goal, weighted_sum
@@ -49,7 +50,7 @@ def in_shannon_terms(link: Link, goal: Goal, state: State) -> tuple[Goal, State]
     goal = goal._replace(
         min_sum_rate=goal.min_sum_rate * or_one(rates.sum(-1)) / or_one(carried.sum(-1)),
         min_user_rate=None if goal.min_user_rate is None else shannon_for(code, goal.min_user_rate),
-        watt_price=goal.price(goal.value(carried) / state.power.watts(state.tau)),
+        watt_price=goal.mu(goal.value(carried) / state.power.watts(state.tau)),
     )
     return goal, state._replace(capping=capping)
 
@@ -90,7 +91,8 @@ def update_floor_multipliers(goal: Goal, state: State, parameters: StepParameter
     return state._replace(multipliers=moved.clamp(0, MAX_MULTIPLIER).where(floored, 0), deficit=deficit)
 
 
-def raise_antenna_prices(link: Link, prices: Tensor, radiated: Tensor, step_size: Tensor) -> Tensor:
+def raise_power_costs(link: Link, costs: Tensor, radiated: Tensor, step_size: Tensor) -> Tensor:
     """`radiated [B, N]` is what the power step would give each antenna, were there no limits."""
-    excess = squash((link.limits.local_usage(radiated) + NEGLIGIBLE).log())
-    return (prices * (step_size[:, None] * excess).exp()).clamp_min(1)
+    return (
+        costs * limit_factor(link.limits.local_usage(radiated) + NEGLIGIBLE, step_size[:, None])
+    ).clamp_min(1)

@@ -19,13 +19,12 @@ from torch_qmimo.algorithms.unrolled.features import (
     USER_SPANS,
     Span,
     sample_features,
-    squash,
 )
 from torch_qmimo.algorithms.unrolled.parameters import SPANS, StepParameters, annealing, from_spans
 from torch_qmimo.algorithms.unrolled.state import State
 from torch_qmimo.model.goal import Goal
 from torch_qmimo.model.link import Link
-from torch_qmimo.model.tensors import constant
+from torch_qmimo.model.tensors import constant, squash
 
 HIDDEN = 48
 LOCAL_HIDDEN = 20

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_qmimo.algorithms.problem import Problem, thinned
+from torch_qmimo.algorithms.problem import Problem, subsampled
 from torch_qmimo.algorithms.replaceable import repeatable, replaceable
 from torch_qmimo.algorithms.steps.direction import arrival, regularised_start
 from torch_qmimo.algorithms.steps.power import MIN_TAU, efficient_power_step
 from torch_qmimo.algorithms.steps.products import Probe, Sent
-from torch_qmimo.algorithms.steps.uplink import dual_loads
-from torch_qmimo.algorithms.steps.woodbury import equal_loads
+from torch_qmimo.algorithms.steps.uplink import dual_powers_of
+from torch_qmimo.algorithms.steps.woodbury import equal_dual_powers
 from torch_qmimo.algorithms.unrolled.controllers import Scalars
 from torch_qmimo.algorithms.unrolled.features import read_probe
 from torch_qmimo.algorithms.unrolled.layer import Steps, layer
@@ -79,7 +79,10 @@ def run_layers(stack: Stack, problem: Problem, mode: Mode) -> Iterator[tuple[Sta
     link, goal = problem
     if goal.user_weights is not None:
         problem = Problem(link, goal._replace(user_weights=goal.user_weights.clamp_min(MIN_WEIGHT)))
-    seen, one_layer = thinned(problem, GATE_SUBCARRIERS), partial(layer, stack.steps, stack.choose_parameters)
+    seen, one_layer = (
+        subsampled(problem, GATE_SUBCARRIERS),
+        partial(layer, stack.steps, stack.choose_parameters),
+    )
     if mode.recompute:
         one_layer = partial(checkpoint, repeatable(one_layer), use_reentrant=False)
     state = LayerState(*seen, start(seen), stack.num_layers, mode.clipping)
@@ -101,14 +104,14 @@ def start(problem: Problem) -> State:
     link, goal = problem
     margin = torch.ones_like(link.dac_gain)
     tau = (START_SHARE * circuit_power(link, margin) / link.amplifier_power).clamp(MIN_TAU, 1)
-    state = first_state(link, goal, *regularised_start(link, equal_loads(link, tau)), tau, margin)
+    state = first_state(link, goal, *regularised_start(link, equal_dual_powers(link, tau)), tau, margin)
     # With factors of 1, the first layer has the same form as the others.
     state = state._replace(penalty_scale=margin, weight_scale=torch.ones_like(state.direction.columns))
     zeros = torch.zeros_like(link.adc_distortion)
     return state._replace(
         multipliers=None if goal.min_user_rate is None else zeros,
         capping=None if link.code is None else Capping(zeros),
-        antenna_prices=margin if link.limits.any_local else None,
+        power_costs=margin if link.limits.any_local else None,
     )
 
 
@@ -128,7 +131,9 @@ def first_state(link: Link, goal: Goal, sent: Sent, probe: Probe, tau: Tensor, m
 def spread_over_band(problem: Problem, state: State) -> State:
     """The state of a whole band, from that of some of its subcarriers."""
     link, old, on = problem.link, state.direction, state.margin > 0
-    loads = band_mean(dual_loads(old.reception, state.tau, state.user_weights(problem.goal)), keepdim=True)
+    dual_powers = band_mean(
+        dual_powers_of(old.reception, state.tau, state.user_weights(problem.goal)), keepdim=True
+    )
     powers = band_mean(old.columns, keepdim=True)
-    sent, _ = regularised_start(link, loads.expand(link.channel.shape[:-1]), on, powers)
+    sent, _ = regularised_start(link, dual_powers.expand(link.channel.shape[:-1]), on, powers)
     return with_direction(link, state._replace(weight_scale=None), sent)

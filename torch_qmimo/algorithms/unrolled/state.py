@@ -38,7 +38,7 @@ class State(NamedTuple):
     multipliers: Tensor | None = None  # [B, K]: a floor adds exp(multiplier) − 1 to its user's weight
     deficit: Tensor | None = None  # [B, K]: how far that floor is missed, from −1 to 1
     capping: Capping | None = None
-    antenna_prices: Tensor | None = None  # [B, N]: above 1 where an antenna's limit holds its power down
+    power_costs: Tensor | None = None  # [B, N]: above 1 where an antenna's limit holds its power down
 
     def user_weights(self, goal: Goal) -> Tensor | None:
         """Each user's weight in the Lagrangian, or None where all are 1."""

@@ -92,7 +92,7 @@ def _run(inputs: list[Tensor], form: str) -> list[Tensor]:
     w, *figures = run_on(
         backend, link.channel, unroll, stack, mode._replace(recompute=False), Problem(link, goal)
     )
-    return [x.contiguous() for x in (torch.view_as_real(w), *figures)]
+    return [x.clone(memory_format=torch.contiguous_format) for x in (torch.view_as_real(w), *figures)]
 
 
 @torch.library.custom_op("torch_qmimo::unroll", mutates_args=())

@@ -39,8 +39,8 @@ class UnrolledQGPIEEM(LinkSolver, GoalModule, Steps):
 
     A subclass may override `direction_step`, `select_antennas` and `power_step`, and add parameters.
 
-    `converged` is false where a floor is missed. With fewer than eight starts and no safeguard, it is also
-    false where a closed-form check doubts the choice of antennas or users.
+    `converged` is false where a floor is missed. With one start and no safeguard, it is also false where
+    a closed-form confidence test fails for the choice of antennas or users.
 
     Args:
         controller: what chooses each layer's step parameters. `"networks"` chooses them for each sample.
@@ -51,10 +51,11 @@ class UnrolledQGPIEEM(LinkSolver, GoalModule, Steps):
         user_weights: `[..., K]`: maximise the weighted sum rate per watt. Reported figures stay unweighted.
         watt_price: `[...]`, in bit/s/Hz for each watt: maximise the weighted sum rate less the price of the
             watts, as `MaxRate` does, in place of their ratio.
-        starts: run the layers so many times, each on other users and antennas, and keep the best result.
-        safeguard: give up to eight starts to a sample that is doubted or misses a floor, and `MaxEE`'s search
-            to one that still misses. Without it, the work does not depend on the data. It hides the layers'
-            mistakes, so leave it off for training.
+        starts: an amount of work. Up to 4 is a local search over antennas and users, and a second run of the
+            layers on what it finds. Each doubling adds a wider search and one more run. The best run is kept.
+        safeguard: give 4 starts to a sample that fails the confidence test or misses a floor, and `MaxEE`'s
+            search to one that still misses. Without it, the work does not depend on the data. It hides the
+            layers' mistakes, so leave it off for training.
         clip_gradients: in the backward pass, scale down a sample's gradient where it is many times that of
             the rest of its batch. Such a gradient is true, but would decide a training step alone.
         activation_checkpointing: recompute each layer in the backward pass, to save memory.

@@ -58,7 +58,7 @@ def hold_floors(problem: Problem, start: Candidate, resolve: Resolve) -> Candida
         missed = 1 - goal.met_by(delivered).to(rates.dtype).mean(0)
         share = missed / goal.outage
         watts = consumed_power(link, current.active, band_mean(row_power(u)))
-        score = graded(share <= AIM + NEAR, goal.merit(rates, watts), 1 - missed)
+        score = graded(share <= AIM + NEAR, goal.objective(rates, watts), 1 - missed)
         kept = choose(kept.score.beats(score), kept, current._replace(score=score))._replace(
             steps=current.steps
         )
@@ -75,12 +75,12 @@ def hold_floors(problem: Problem, start: Candidate, resolve: Resolve) -> Candida
         rounds += 1
         return _Round(current, new_aims, kept), slack | ((reached | hopeless) & (rounds > SEARCHING_ROUNDS))
 
-    first = _Round(start, _floors(problem.goal, start.loads[:, 0]), _without_score(start))
+    first = _Round(start, _floors(problem.goal, start.dual_powers[:, 0]), _without_score(start))
     return iterate(step, problem, first, ROUNDS)[0].kept
 
 
 def _without_score(candidate: Candidate) -> Candidate:
-    return candidate._replace(score=no_score(candidate.score.merit))
+    return candidate._replace(score=no_score(candidate.score.objective))
 
 
 def _quantiles(delivered: Tensor, can_miss: Tensor, outage: float) -> Tensor:
