@@ -6,7 +6,15 @@ import numpy as np
 
 from torch_qmimo.accel.kernel import WHOLE_SOLVER, kernel
 from torch_qmimo.accel.maths import dot, fill, scale, total
-from torch_qmimo.accel.moves import Uplink, flip, new_uplink, solve_uplink, value_users, with_other_user
+from torch_qmimo.accel.moves import (
+    Uplink,
+    count_served,
+    flip,
+    new_uplink,
+    solve_uplink,
+    value_users,
+    with_other_user,
+)
 from torch_qmimo.accel.power import FEASIBLE, UNSCORED, Score, beats
 from torch_qmimo.accel.refine import Candidates, FixedSet, load_sample, new_fixed_set, refined, store_sample
 from torch_qmimo.accel.simd import Matrix, Pointer, compiled, inlined
@@ -91,9 +99,12 @@ def _eliminate(x: _Search, best: Score, budget: Budget) -> Score:
 @compiled
 def _non_improving_move(x: _Search, best: Score, number: int) -> Score:
     link, up, moved, rank = x.link, x.up, x.antennas[MOVED], (number - 1) // len(NON_IMPROVING)
+    signs = NON_IMPROVING[(number - 1) % len(NON_IMPROVING)]
+    if signs[0] > 0 and total(x.antennas[BEST], link.antennas) == link.antennas:
+        return best
     _begin(x, BEST)
     fill(moved, link.antennas, 0.0)
-    for sign in NON_IMPROVING[(number - 1) % len(NON_IMPROVING)]:
+    for sign in signs:
         chosen = flip(link, up, best.status == FEASIBLE, sign > 0, moved, rank) if sign else -1
         if chosen >= 0:
             moved[chosen] = 1
@@ -112,11 +123,14 @@ def _try(x: _Search, current: Score, index: int, rank: int, free: bool) -> Score
     _begin(x, CURRENT)
     user, counts_watts = -1, current.status == FEASIBLE and not free
     if adds_user or drops_user:
-        user = with_other_user(link, work, up, adds_user, rank, -1)
+        served = count_served(link, up)
+        full = served >= total(up.on, link.antennas) and served > 1
+        joins = adds_user and not (drops_user and rank > 0 and full)
+        user = with_other_user(link, work, up, joins, rank, -1)
         if user < 0:
             return current
         if adds_user and drops_user:
-            with_other_user(link, work, up, False, 0, user)
+            with_other_user(link, work, up, not joins, 0, user)
     owed = 0
     for sign in signs:
         if sign == 0 or (sign < 0 and owed > 0) or flip(link, up, counts_watts, sign > 0, nothing, 0) < 0:
@@ -172,7 +186,9 @@ def local_search(
         ended[sample] = True
         for _ in range(budget.rounds):
             counted = max(int(total(antennas[BEST], link.antennas)), MIN_GROUPS_COUNTED)
-            new = _trials(x, best, min(-(-budget.breadth // counted), link.antennas) if stuck else 0)
+            new = _trials(
+                x, best, min(-(-budget.breadth // counted), max(link.antennas, link.users)) if stuck else 0
+            )
             failed = not _improves(new, best, PROGRESS)
             if _improves(new, best, MIN_IMPROVEMENT):
                 best = new

@@ -86,6 +86,14 @@ def _is_served(up: Uplink, user: int, least: float) -> bool:
     return up.dual_powers[user] > least or up.task.floors[user] > 0
 
 
+@inlined
+def count_served(link: Link, up: Uplink) -> int:
+    least, count = SERVED_SHARE * largest(up.dual_powers, link.users), 0
+    for k in range(link.users):
+        count += _is_served(up, k, least)
+    return count
+
+
 @compiled
 def value_users(whole: Link, fixed: FixedSet, up: Uplink) -> None:
     """Mirrors `_marginal_powers`, and finds who is pinned."""
@@ -186,16 +194,18 @@ def _update(link: Link, up: Uplink, antenna: int) -> None:
 @compiled
 def with_other_user(link: Link, work: Scratch, up: Uplink, adding: bool, rank: int, spared: int) -> int:
     """Returns the user, or −1. `work` must be that of the last `solve_uplink`."""
-    users, least, count = link.users, SERVED_SHARE * largest(up.dual_powers, link.users), 0
-    for k in range(users):
-        count += _is_served(up, k, least)
+    users, least, count = (
+        link.users,
+        SERVED_SHARE * largest(up.dual_powers, link.users),
+        count_served(link, up),
+    )
     values, typical = work.per_user[0], total(up.dual_powers, users) / count
     for k in range(users):
         gain = (
             max(dot(up.response[k], work.whitened[k], link.antennas), 0.0) * up.error_slope[k] / up.error[k]
         )
         optional = up.task.floors[k] == 0 and (up.dual_powers[k] > least) != adding
-        able = optional and (gain > 0 if adding else count > 1 and k != spared)
+        able = optional and k != spared and (gain > 0 if adding else count > 1)
         values[k] = (gain if adding else -gain * up.dual_powers[k]) if able else -math.inf
     chosen = _highest(values, users, rank)
     if chosen >= 0:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 from torch_qmimo.algorithms.fixed_set.power_costs import needs_costs
 from torch_qmimo.algorithms.fixed_set.refine import Refinement
 from torch_qmimo.algorithms.search.local_search import Budget
+from torch_qmimo.algorithms.search.moves import FEW_SUBCARRIERS
 from torch_qmimo.model.link import Link
 
 # The first and the last refinement decide feasibility and accuracy, so they may take longer.
 LONG_REFINEMENT = 60
 # Under local limits or real converters a step falls a little short of its aim, so it aims this much higher.
 MARGIN = 3e-3
-# So many steps of power control judge a proposal, and the second where multipliers have to settle too.
-STEPS, STEPS_WITH_COSTS = 2, 12
+# So many steps of power control judge a proposal, and the second where multipliers or a schedule must settle.
+STEPS, SLOW_STEPS = 2, 12
 
 
 class Effort(NamedTuple):
@@ -44,6 +45,6 @@ def settling(link: Link) -> Refinement:
 
 def budget_for(link: Link, breadth: int | None) -> Budget:
     """With no other limit, or with None, for the elimination alone."""
-    priced, limit = needs_costs(link), 2 * link.channel.shape[-1] + 8
-    refinement = Refinement(STEPS_WITH_COSTS if priced else STEPS, 1e-3, margin_for(link), gives_up=priced)
+    slow, limit = needs_costs(link) or 1 < link.subcarriers <= FEW_SUBCARRIERS, 2 * link.channel.shape[-1] + 8
+    refinement = Refinement(SLOW_STEPS if slow else STEPS, 1e-3, margin_for(link), gives_up=slow)
     return Budget(limit, 0 if breadth is None else limit, breadth or 0, refinement)

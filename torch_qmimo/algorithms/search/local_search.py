@@ -24,6 +24,7 @@ from torch_qmimo.algorithms.problem import Problem
 from torch_qmimo.algorithms.replaceable import replaceable
 from torch_qmimo.algorithms.score import best_of, better_of
 from torch_qmimo.algorithms.search.moves import (
+    FEW_SUBCARRIERS,
     MOVES,
     NON_IMPROVING,
     Move,
@@ -33,7 +34,7 @@ from torch_qmimo.algorithms.search.moves import (
     origin_of,
     refined,
     room_for_antennas,
-    with_other_user,
+    with_other_users,
     within_cap,
 )
 from torch_qmimo.algorithms.steps.user_order import required_users
@@ -112,8 +113,9 @@ def _step(
 ) -> tuple[tuple[Candidate, Tensor], Tensor]:
     """One round from the best candidate, or where that is `stuck`, one from each trial."""
     (best, stuck), groups = state, problem.link.points if whole else None
+    shape = problem.link.channel.shape
     counted = groups_on(groups, best.active).clamp_min(MIN_GROUPS_COUNTED)
-    trials = (-(-budget.breadth // counted)).clamp_max(best.active.shape[-1]).where(stuck, 1)
+    trials = (-(-budget.breadth // counted)).clamp_max(max(shape[-2:]) * shape[1]).where(stuck, 1)
     numbers = torch.arange(
         largest(trials, max(1, -(-budget.breadth // MIN_GROUPS_COUNTED))), device=stuck.device
     )[:, None]
@@ -135,12 +137,20 @@ def _step(
     failed = ~new.score.beats(best.score.scaled(1 + PROGRESS))
     if best.downlink is not None:
         # Further steps on the same sets gain too, while the multipliers settle.
-        same_users = served_users(problem, new.dual_powers) == served_users(problem, best.dual_powers)
+        same_users = _schedule(problem, new) == _schedule(problem, best)
         failed = failed | ((new.active == best.active).all(-1) & same_users.all(-1))
     best = choose(new.score.beats(best.score.scaled(1 + MIN_IMPROVEMENT)), new, best)._replace(
         steps=best.steps + new.steps
     )
     return (best, failed), failed & (stuck | (budget.breadth == 0))
+
+
+def _schedule(problem: Problem, candidate: Candidate) -> Tensor:
+    """Who is served, on each subcarrier if there are few."""
+    parts = candidate.dual_powers.split(
+        1 if problem.link.subcarriers <= FEW_SUBCARRIERS else problem.link.subcarriers, 1
+    )
+    return torch.cat([served_users(problem, x) for x in parts], -1)
 
 
 def _non_improving_move(
@@ -149,8 +159,10 @@ def _non_improving_move(
     """Each trial takes the next of `NON_IMPROVING`, and after each lap, less promising groups."""
     (problem, number), laps = context, len(NON_IMPROVING)
     origin, moved = origin_of(problem, best, whole), torch.zeros_like(best.active)
-    uplink = origin.uplink
-    for sign in constant(NON_IMPROVING, number)[(number - 1) % laps].unbind(1):
+    uplink, signs = origin.uplink, constant(NON_IMPROVING, number)[(number - 1) % laps]
+    # With every antenna on, one that would begin with "+" is left out, so that the trial moves only users.
+    signs = signs * ~(best.active.all(-1) & (signs[:, 0] > 0))[:, None]
+    for sign in signs.unbind(1):
         uplink, chosen = flip(
             problem, origin, uplink, sign > 0, ~moved & (sign != 0)[:, None], (number - 1) // laps
         )
@@ -193,12 +205,8 @@ def _try(
     adds, drops, *signs = (
         constant(table, rank).repeat_interleave(len(rank) // len(moves), 0)[..., None].unbind(1)
     )
-    if any(x.adds_user for x in moves):
-        uplink, user = with_other_user(problem, uplink, True, adds > 0, rank)
-    if any(x.drops_user for x in moves):
-        allowed = drops > 0 if user is None else (drops > 0) & ~user
-        uplink, dropped = with_other_user(problem, uplink, False, allowed, rank * (1 - adds[:, 0]))
-        user = dropped if user is None else user.where(adds > 0, dropped)
+    if moves[0].adds_user or moves[0].drops_user:
+        uplink, user = with_other_users(problem, uplink, adds > 0, drops > 0, rank)
     # A "+" that finds every group on cancels the next "−".
     owed = torch.zeros_like(adds)
     for sign in signs:

@@ -31,6 +31,7 @@ from torch_qmimo.model.watts import switching_power
 LEAST_SINR_SHARE = 1e-9
 # Added to a group's watts and to its value, so that free and useless groups have an order too.
 TINY = 1e-30
+FEW_SUBCARRIERS = 4
 
 
 class Move(NamedTuple):
@@ -147,22 +148,48 @@ def _made_up(origin: Uplink, now: Uplink, change: Tensor) -> Tensor:
     return (before - after) * wanted / ((1 + wanted) * LN2)
 
 
-def with_other_user(
-    problem: Problem, uplink: Uplink, adding: bool, allowed: Tensor, rank: Tensor
+def with_other_users(
+    problem: Problem, uplink: Uplink, adds: Tensor, drops: Tensor, rank: Tensor
+) -> tuple[Uplink, Tensor]:
+    """A user joins where `adds [B, 1]`, and one leaves where `drops`. Marks the first, who has this `rank`.
+
+    A rank above 0 differs in two ways. Where the users fill the antennas, a newcomer could not be judged
+    beside them, so one leaves first. And on a band of few subcarriers, each of which may want users of its
+    own, just one subcarrier changes.
+    """
+    subcarriers, band = (
+        problem.link.subcarriers,
+        torch.ones_like(uplink.dual_powers[..., :1], dtype=torch.bool),
+    )
+    later = (rank > 0)[:, None]
+    if 1 < subcarriers <= FEW_SUBCARRIERS:
+        one = torch.arange(subcarriers, device=rank.device) == (rank // 2 % subcarriers)[:, None]
+        band, rank = (one | ~later)[..., None], rank // (2 * subcarriers)
+    served = served_users(problem, uplink.dual_powers * band).sum(-1, keepdim=True)
+    joins = adds & ~(drops & later & (served >= uplink.active.sum(-1, keepdim=True)) & (served > 1))
+    uplink, first = _with_other_user(problem, uplink, joins, adds | drops, band, rank)
+    swaps = adds & drops & first.any(-1, keepdim=True)
+
+    def second(context: tuple[Problem, Tensor, Tensor, Tensor], uplink: Uplink) -> Uplink:
+        problem, joins, allowed, band = context
+        return _with_other_user(problem, uplink, joins, allowed, band)[0]
+
+    return redo_where(swaps[:, 0], second, (problem, ~joins, ~first, band), uplink), first
+
+
+def _with_other_user(
+    problem: Problem, uplink: Uplink, joins: Tensor, allowed: Tensor, band: Tensor, rank: Tensor | None = None
 ) -> tuple[Uplink, Tensor]:
     """Gives a typical power to the silent user who would gain most, or silences the one who gains least."""
     link, dual_powers = problem.link, uplink.dual_powers
-    served = served_users(problem, dual_powers)
-    count = served.sum(-1, keepdim=True)
+    served = served_users(problem, dual_powers * band)
+    count = served.sum(-1, keepdim=True).clamp_min(1)
     typical = (band_sum(dual_powers)[:, None] / count)[:, None]
-    value = weights_of(problem) * band_mean(
-        (sinr_per_power(link, uplink) * (typical if adding else dual_powers)).log1p()
-    )
-    if adding:
-        chosen = highest(value, allowed & ~served & (value > 0), rank)
-    else:
-        chosen = highest(-value, allowed & served & ~required_users(problem) & (count > 1), rank)
-    dual_powers = keep_alive(dual_powers.where(~chosen[:, None], typical * adding))
+    sinr = sinr_per_power(link, uplink) * band * typical.where(joins[..., None], dual_powers)
+    value = weights_of(problem) * band_mean(sinr.log1p())
+    able = (~served & (value > 0)).where(joins, served & ~required_users(problem) & (count > 1))
+    chosen = highest(value.where(joins, -value), able & allowed, rank)
+    dual_powers = keep_alive(dual_powers.where(~(chosen[:, None] & band), typical * joins[..., None]))
     return solved_uplink(link, uplink.active, dual_powers, uplink.costs), chosen
 
 

@@ -63,7 +63,7 @@ def with_other_users(problem: Problem, leader: Candidate, effort: Effort) -> Can
         return leader
     tried, count = (
         from_user_sets(problem, leader, sets),
-        min(len(sets), effort.finalists),
+        min(len(sets), effort.finalists * _overload(problem)),
     )
     leader = leader._replace(steps=leader.steps + tried.steps.view(-1, samples).sum(0))
     tried = finalists(tried._replace(steps=tried.steps * 0), samples, count)
@@ -90,7 +90,7 @@ def user_sets(problem: Problem, leader: Candidate, effort: Effort) -> Tensor:
         link, band_sum(leader.dual_powers), leader.active.to(leader.dual_powers.dtype).mean(-1) / count
     )
     crowded = (_is_crowded(problem, leader) | effort.exhaustive)[:, None, None]
-    choice = max(_smallness(problem), len(users) // link.channel.shape[-1])
+    choice = max(_smallness(problem), _overload(problem))
     ranks = range(min(effort.orders * choice, len(users)))
     if len(users) <= effort.every_set_up_to:
         numbers = torch.arange(1, 2 ** len(users), device=users.device)[:, None, None, None]
@@ -103,7 +103,7 @@ def user_sets(problem: Problem, leader: Candidate, effort: Effort) -> Tensor:
     if link.subcarriers > 1:
         # Few antennas cannot serve everyone everywhere, so each subcarrier may want users of its own.
         own = (nested_sets(problem, gram, rank, by_subcarrier=True).users[-3:] for rank in ranks[:2])
-        few = (leader.active.sum(-1) <= count)[:, None, None]
+        few = (leader.active.sum(-1) <= count + 1)[:, None, None]
         parts = [*(x.expand(-1, -1, link.subcarriers, -1) for x in parts), *(x & few for x in own)]
     sets = torch.cat(parts)
     # Even if each of its users were alone, a set may reach less of the sum floor than the leader does.
@@ -116,6 +116,12 @@ def user_sets(problem: Problem, leader: Candidate, effort: Effort) -> Tensor:
 
 def _smallness(problem: Problem) -> int:
     return max(1, SMALL_ARRAY // problem.link.channel.shape[-1])
+
+
+def _overload(problem: Problem) -> int:
+    """The users for each antenna. Many leave a wide choice too."""
+    users, antennas = problem.link.channel.shape[-2:]
+    return max(1, users // antennas)
 
 
 def _is_crowded(problem: Problem, leader: Candidate) -> Tensor:

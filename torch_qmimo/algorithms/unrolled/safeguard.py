@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 
 from torch_qmimo.algorithms.batching import choose, fixed_work, redo_where, widened
-from torch_qmimo.algorithms.fixed_set.candidate import Candidate, new_candidate, served_users
+from torch_qmimo.algorithms.fixed_set.candidate import Candidate, new_candidate, served_users, unscored
 from torch_qmimo.algorithms.fixed_set.refine import refine
 from torch_qmimo.algorithms.problem import Problem, subsampled
 from torch_qmimo.algorithms.score import score_of
@@ -89,13 +89,17 @@ def _further_runs(stack: Stack, mode: Mode, breadths: list[int], problem: Proble
     few = as_searched(widened(subsampled(Problem(link._replace(converters=None), goal), SURVEY_SUBCARRIERS)))
     found, budget = _as_candidate(few, problem, best.solution), budget_for(few.link, 1)
     for lap, breadth in enumerate(breadths):
-        found = local_search(
-            few, found, budget._replace(eliminations=ELIMINATIONS, rounds=ROUNDS, breadth=breadth)
-        )[0]
-        # After a miss the layers aim higher, in steps, so that the aim has no gradient of its own.
+        # After a miss the search and the layers aim higher, in steps, so that the aim has no gradient of its
+        # own.
         score = score_of(goal, best.solution.rates, best.solution.power, FLOOR_TOLERANCE)
         reached = (score.objective.clamp_min(0.5) / EXTRA_AIM).round() * EXTRA_AIM
         aim = (((1 + EXTRA_AIM) / reached) ** (2 + lap)).where(~score.feasible, 1)
+        start = best.start._replace(aim=aim, price_share=torch.ones_like(aim))
+        aimed = Problem(few.link, start.aimed(few.goal))
+        found = refine(aimed, unscored(found), budget.refinement)
+        found = local_search(
+            aimed, found, budget._replace(eliminations=ELIMINATIONS, rounds=ROUNDS, breadth=breadth)
+        )[0]
         start = Start(
             served_users(few, found.dual_powers), found.active, aim, torch.full_like(aim, PRICE_SHARE)
         )
@@ -116,5 +120,4 @@ def _as_candidate(searched: Problem, problem: Problem, solution: Solution) -> Ca
     dual_powers = (
         dual_powers if searched.link.subcarriers == link.subcarriers else band_mean(dual_powers, keepdim=True)
     )
-    start = new_candidate(searched, solution.active | afresh[:, None], dual_powers.double())
-    return refine(searched, start, budget_for(searched.link, 1).refinement)
+    return new_candidate(searched, solution.active | afresh[:, None], dual_powers.double())
