@@ -1,8 +1,8 @@
 """Times the solvers beside the dense NumPy Algorithm 2 and Sionna's RZF, as ratios within one run.
 
-    python -m scripts.evidence.benchmark [--file 'LABEL=PATH:AXES[:USERS]' ...]
+    python -m scripts.evidence.benchmark [NAME ...] [--file 'LABEL=PATH:AXES[:USERS]' ...]
 
-Needs the `fast` and `sionna` extras. Everything is warm, and on one thread unless a row says otherwise.
+Needs the `fast` and `sionna` extras. Times are warm CPU times on one thread, unless a row says otherwise.
 """
 
 import argparse
@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 import torch_qmimo as qm
 from scripts.evidence.families import Channels, file_family, generated
 from scripts.evidence.launches import count_launches
-from scripts.evidence.report import SERVICE, header, row, service, side_by_side
+from scripts.evidence.report import SERVICE, add_names, header, one_by_one, row, service, side_by_side
 from scripts.references.dense_numpy import DenseSolver
 from torch_qmimo.algorithms.calls import score
 from torch_qmimo.methods import BUILT_IN
@@ -50,12 +50,12 @@ def dense_baseline(h: torch.Tensor, system: qm.System) -> float:
     channels = h.cdouble().numpy()
     bits = [x.double().numpy() for x in (system.dac_bits, system.adc_bits)]
     DenseSolver(channels[0], bits[0][0], bits[1][0], system.max_power, system.noise_power).solve()
-    start = time.perf_counter()
+    start = time.process_time()
     w = [
         DenseSolver(*x, system.max_power, system.noise_power).solve()
         for x in zip(channels, *bits, strict=True)
     ]
-    elapsed = time.perf_counter() - start
+    elapsed = time.process_time() - start
     found = score(system, h.cdouble(), torch.from_numpy(np.stack(w)))
     speed_row("Dense NumPy, complex128", elapsed / len(h), elapsed / len(h), found)
     return elapsed / len(h)
@@ -65,16 +65,11 @@ def against_dense(antennas: int, users: int, batch: int) -> None:
     header(f"N = {antennas}, K = {users}, batch {batch}", "µs a channel", "Speed", *SERVICE)
     h, system = qm.Scenario(antennas=antennas, users=users).sample(batch)
     dense = dense_baseline(h, system)
-    solvers = {"`QGPIEEM`": qm.QGPIEEM}
-    if antennas == 32:
-        solvers |= {"`MaxEE`": qm.MaxEE, "Pretrained layer": qm.UnrolledQGPIEEM.pretrained}
-    for name, build in solvers.items():
-        for backend, channels in [("fused", h), ("fused", h.cdouble()), ("torch", h)]:
-            if channels is h or build is qm.QGPIEEM:
-                solver = build(system, backend=backend)
-                elapsed = seconds(lambda s=solver, x=channels: s(x), 3 if backend == "torch" else 7)
-                precision = "" if channels is h else ", complex128"
-                speed_row(f"{name}, {backend}{precision}", elapsed / batch, dense, solver(channels))
+    for backend, channels in [("fused", h), ("fused", h.cdouble()), ("torch", h)]:
+        solver = qm.QGPIEEM(system, backend=backend)
+        elapsed = seconds(partial(solver, channels), 3 if backend == "torch" else 7)
+        precision = "" if channels is h else ", complex128"
+        speed_row(f"`QGPIEEM`, {backend}{precision}", elapsed / batch, dense, solver(channels))
     if antennas == 32:
         solver = qm.QGPIEEM(system)
         calls = [(h[i], system[i]) for i in range(batch)]
@@ -183,27 +178,32 @@ def backward_pass(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> No
 
     for count, training in itertools.product((64, 1024), (True, False)):
         case = f"Forward and backward, batch {count}, {'training' if training else 'frozen'}"
-        against_torch(case, partial(step, count, training), 11)
+        against_torch(case, partial(step, count, training))
 
 
-def search(h: torch.Tensor, system: qm.System, floor: torch.Tensor) -> None:
-    def one_by_one(backend: str) -> Callable[[], object]:
-        solvers = [qm.MaxEE(system[i], floor[i], backend=backend) for i in range(10)]
-        return lambda: [solver(x) for solver, x in zip(solvers, h, strict=False)]
-
-    against_torch("`MaxEE` with a floor, 10 channels one by one", one_by_one)
+def search(h: torch.Tensor, system: qm.System) -> None:
+    """At half of Q-WMMSE's sum SE. Near the highest rate, few moves are left and the search is quicker."""
+    floor = qm.QWMMSE(system)(h).sum_rate / 2
     against_torch(
-        "`MaxEE` with a floor, batch 1024",
-        lambda backend: partial(qm.MaxEE(system, floor, backend=backend), h),
-        1,
+        "`MaxEE`, 10 channels one by one", lambda x: one_by_one(qm.MaxEE(system, backend=x), h[:10], floor), 1
     )
+    against_torch(f"`MaxEE`, batch {len(h)}", lambda x: partial(qm.MaxEE(system, floor, backend=x), h), 1)
     band, wide = CARRIER.sample(1)
-    floor = 0.8 * qm.QRZF(wide)(band).sum_rate
-    against_torch(
-        "`MaxEE` with a floor, one 5G carrier",
-        lambda backend: partial(qm.MaxEE(wide, floor, backend=backend), band),
-        1,
-    )
+    high = 0.8 * qm.QRZF(wide)(band).sum_rate
+    against_torch("`MaxEE`, one 5G carrier", lambda x: partial(qm.MaxEE(wide, high, backend=x), band), 1)
+
+
+def against_torch_path() -> None:
+    h, system = qm.Scenario().sample(1024)
+    header("Case", "ms", "Beside", "ms", "Ratio")
+    backward_pass(h, system, qm.QGPIEEM(system)(h).sum_rate)
+    search(h[:256], system[:256])
+
+
+def against_rzf(files: dict[str, Callable[[int], Channels]]) -> None:
+    header("Case", "ms", "Beside", "ms", "Ratio")
+    against_sionna(*qm.Scenario().sample(1024))
+    on_other_channels({"The paper's cell": generated, "Generated rays": partial(generated, **RAYS)} | files)
 
 
 def threads(h: torch.Tensor, system: qm.System) -> None:
@@ -215,8 +215,11 @@ def threads(h: torch.Tensor, system: qm.System) -> None:
     layer = qm.UnrolledQGPIEEM.pretrained(system, safeguard=False).train()
     calls["training"] = torch.enable_grad()(lambda: layer(h).energy_efficiency.log().mean().backward())
     for label, call in calls.items():
-        two, one = side_by_side(partial(on, 2, call), partial(on, 1, call), repeats=15)
+        two, one = side_by_side(
+            partial(on, 2, call), partial(on, 1, call), repeats=15, clock=time.perf_counter
+        )
         print(f"Two threads, {label}: {one / two:.2f}× as fast as one.")
+    torch.set_num_threads(1)
 
 
 def growth() -> None:
@@ -259,14 +262,28 @@ def first_run() -> None:
             )
 
     ours, theirs = side_by_side(
-        partial(run, ""), partial(run, "import sys; sys.modules['numba'] = None\n"), repeats=2
+        partial(run, ""),
+        partial(run, "import sys; sys.modules['numba'] = None\n"),
+        repeats=2,
+        clock=time.perf_counter,
     )
-    ratio_row("The README's first example, empty cache", ours, "Without Numba", theirs)
+    print(f"The README's first example: {ours:.1f} s with an empty cache, and {theirs:.1f} s without Numba.")
 
 
 @torch.no_grad()
 def main() -> None:
+    parts: dict[str, Callable[[], object]] = {
+        "dense": lambda: [against_dense(32, 8, 512), against_dense(256, 16, 16)],
+        "rzf": lambda: against_rzf(dict(args.file)),
+        "torch": against_torch_path,
+        "launches": launches,
+        "users": many_users,
+        "threads": lambda: threads(*qm.Scenario().sample(1024)),
+        "growth": growth,
+        "first-run": first_run,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
+    add_names(parser, parts)
     parser.add_argument(
         "--file", type=file_family, action="append", default=[], help="LABEL=PATH:AXES[:USERS]"
     )
@@ -274,22 +291,8 @@ def main() -> None:
     threadpool_limits(1, "blas")
     torch.set_num_threads(1)
     os.environ["TORCH_QMIMO_COMPILE"] = "always"
-    against_dense(32, 8, 1024)
-    against_dense(256, 16, 64)
-    h, system = qm.Scenario().sample(1024)
-    floor = qm.QGPIEEM(system)(h).sum_rate
-    header("Case", "ms", "Beside", "ms", "Ratio")
-    backward_pass(h, system, floor)
-    search(h, system, floor)
-    against_sionna(h, system)
-    first_run()
-    families = {"The paper's cell": generated, "Generated rays": partial(generated, **RAYS)}
-    on_other_channels(families | dict(args.file))
-    launches()
-    print()
-    many_users()
-    threads(h, system)
-    growth()
+    for name in args.names:
+        parts[name]()
 
 
 if __name__ == "__main__":

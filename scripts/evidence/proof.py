@@ -14,7 +14,7 @@ from scripts.evidence.report import add_names, header, row, service
 
 RAYS = {"fading": "rays", "array_rows": 4, "snr_db": 44, "dac_bits": 4, "adc_bits": 8}
 FAMILIES = {"The paper's cell": generated, "Generated rays": partial(generated, **RAYS)}
-SIZES = (16, 32, 64, 128)
+SIZES = (32, 64, 128)
 
 
 def gaps(families: dict[str, Channels]) -> None:

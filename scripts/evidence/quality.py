@@ -16,7 +16,7 @@ from scripts.evidence.families import FAMILIES, SEED, Channels, file_family, gen
 from scripts.evidence.report import SERVICE, add_names, header, row, service, side_by_side
 
 FLOOR_SHARES = torch.tensor([0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98])
-CHANNELS, BANDS, SEARCHED = 512, 128, 32
+CHANNELS, BANDS, SITES, SEARCHED = 512, 128, 64, 16
 RHOS = (1e-8, 1e-4, 1e-3, 1e-2)
 
 
@@ -54,7 +54,7 @@ def headline(files: dict) -> None:
     cases = {"The paper's cell": generated(CHANNELS), "3GPP UMi, 16 subcarriers": umi_band()}
     for label, (h, system) in (cases | {label: draw(CHANNELS) for label, draw in files.items()}).items():
         rho, paper, searched = tuned_paper(h, system)
-        unfloored = {"Q-GPI-EEM, default": qm.QGPIEEM(system)(h), f"Q-GPI-EEM, tuned, ρ = {rho:.0e}": paper}
+        unfloored = {f"Q-GPI-EEM, ρ = {rho:.0e}": paper}
         floored = {
             "Layer": qm.UnrolledQGPIEEM.pretrained(system)(h, min_sum_rate=paper.sum_rate),
             "`MaxEE`": searched,
@@ -68,11 +68,9 @@ def headline(files: dict) -> None:
 Goal = dict[str, Tensor | float]
 LAYERS = {
     "1 start": {"safeguard": False},
-    "4 starts": {"safeguard": False, "starts": 4},
-    "8 starts": {"safeguard": False, "starts": 8},
     "Default": {},
+    "8 starts": {"starts": 8},
 }
-SOME_LAYERS = ("1 start", "8 starts", "Default")
 OTHER_FAMILIES = ("The paper's cell, N = 256", "3GPP UMa")
 
 
@@ -94,9 +92,10 @@ def layer(families: dict) -> None:
         h, system = draw(CHANNELS)
         goal: Goal = {"min_sum_rate": spread_of_floors(h, system)}
         solvers = {name: qm.UnrolledQGPIEEM.pretrained(system, **goal, **x) for name, x in LAYERS.items()}
+        solvers['`effort="fast"`'] = qm.MaxEE(system, **goal, effort="fast")
         solvers["`MaxEE`"] = qm.MaxEE(system, **goal)
         outs = [solver(h) for solver in solvers.values()]
-        times = side_by_side(*(partial(solver, h) for solver in solvers.values()), repeats=3)
+        times = side_by_side(*(partial(solver, h) for solver in solvers.values()), repeats=1)
         for name, out, time in zip(solvers, outs, times, strict=True):
             row(label, name, *against(outs[-1], out, goal), f"{time / len(h) * 1e6:,.0f}", *served(out)[1:])
             label = ""
@@ -105,12 +104,12 @@ def layer(families: dict) -> None:
 def goal_row(label: str, h: Tensor, system: qm.System, **goal: Tensor | float) -> None:
     goal = goal or {"min_sum_rate": spread_of_floors(h, system)}
     best = qm.MaxEE(system, **goal)(h)
-    outs = (qm.UnrolledQGPIEEM.pretrained(system, **goal, **LAYERS[x])(h) for x in SOME_LAYERS)
+    outs = (qm.UnrolledQGPIEEM.pretrained(system, **goal, **x)(h) for x in LAYERS.values())
     row(label, *served(best)[1:], *(" / ".join(against(best, out, goal)).replace("%", "") for out in outs))
 
 
 def goals(families: dict) -> None:
-    header("Problem", "`MaxEE`'s overall EE", *SERVICE[2:], *SOME_LAYERS)
+    header("Problem", "`MaxEE`'s overall EE", *SERVICE[2:], *LAYERS)
     for label in OTHER_FAMILIES:
         goal_row(label, *families[label](CHANNELS))
     h, system = umi_band()
@@ -123,8 +122,8 @@ def goals(families: dict) -> None:
     weights = 10 ** -torch.rand(h.shape[:-1], generator=torch.Generator().manual_seed(SEED))
     static = system.replace(power_model=qm.PowerModel(1.0))
     goal_row("The paper's cell, weights 0.1 to 1", h, static, user_weights=weights)
-    goal_row("The macro site", *qm.Scenario.site("macro", dac_bits=8, adc_bits=10).sample(BANDS, SEED))
-    h, system = qm.Scenario.site("cell-free", dac_bits=4, adc_bits=10).sample(BANDS, SEED)
+    goal_row("The macro site", *qm.Scenario.site("macro", dac_bits=8, adc_bits=10).sample(SITES, SEED))
+    h, system = qm.Scenario.site("cell-free", dac_bits=4, adc_bits=10).sample(SITES, SEED)
     goal_row("The cell-free site, 2 for each user", h, system, min_user_rate=2.0)
 
 
@@ -147,18 +146,17 @@ def best_on_any_users(h: Tensor, system: qm.System, floor: Tensor) -> Tensor:
 
 
 def search(families: dict) -> None:
-    header("Channels", "Of the best: mean", "worst", "Over Q-GPI-EEM at its sum SE: mean", "worst")
+    header("Channels", "Of the best: mean", "worst")
     for label, draw in families.items():
+        if label in OTHER_FAMILIES:
+            continue
         h, system = draw(CHANNELS)
-        paper = qm.QGPIEEM(system)(h)
-        matched = qm.MaxEE(system, paper.sum_rate)(h)
-        lead = (matched.energy_efficiency * matched.feasible / paper.energy_efficiency)[paper.sum_rate > 0]
         some = slice(SEARCHED * (4 if h.shape[-2] <= 4 else 1))
         h, system = h[some], system[some]
         floor = spread_of_floors(h, system)
         out = qm.MaxEE(system, floor)(h)
         ratio = out.energy_efficiency * out.feasible / best_on_any_users(h, system, floor)
-        row(label, f"{ratio.mean():.1%}", f"{ratio.min():.1%}", f"{lead.mean():.2f}×", f"{lead.min():.3f}×")
+        row(label, f"{ratio.mean():.1%}", f"{ratio.min():.1%}")
 
 
 @torch.no_grad()

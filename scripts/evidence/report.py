@@ -2,11 +2,13 @@
 
 import argparse
 import statistics
+import time
 import timeit
 from collections.abc import Callable, Collection
 
 from torch import Tensor
 
+import torch_qmimo as qm
 from torch_qmimo.model.rates import SERVED_RATE
 
 SERVICE = ("Mean EE", "Overall EE", "Sum SE", "Users served")
@@ -31,10 +33,21 @@ def service(rates: Tensor, power: Tensor, digits: tuple[int, int, int] = (2, 1, 
     return [f"{mean:.{count if mean >= 1 else 3}f}" for mean, count in means]
 
 
-def side_by_side(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
+def side_by_side(
+    *calls: Callable[[], object], repeats: int = 7, clock: Callable[[], float] = time.process_time
+) -> list[float]:
     """The median time of each warm call. They take turns, so that a busy moment slows all alike."""
-    times = [[timeit.timeit(call, number=1) for call in calls] for _ in range(repeats + 1)]
+    times = [[timeit.timeit(call, timer=clock, number=1) for call in calls] for _ in range(repeats + 1)]
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+def one_by_one(solver: qm.Solver, h: Tensor, floor: Tensor | None) -> Callable[[], object]:
+    """A function that solves the channels in a call each."""
+    calls = [
+        (x, {"system": solver.system[i]} | ({} if floor is None else {"min_sum_rate": floor[i]}))
+        for i, x in enumerate(h)
+    ]
+    return lambda: [solver(x, **keywords) for x, keywords in calls]
 
 
 def add_names(parser: argparse.ArgumentParser, known: Collection[str]) -> None:

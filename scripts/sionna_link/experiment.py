@@ -32,7 +32,7 @@ _REACH = 0.98
 
 class Result(NamedTuple):
     delivery: Delivery
-    seconds: float  # of CPU time, to design the precoders of all drops once
+    seconds: float  # of CPU time, to design all drops once. Scheduled RZF alone has no kernels.
     price: float = 0.0  # the bit/s that one more watt would bring, for a method with a price on watts
 
 
@@ -47,7 +47,7 @@ class Experiment:
         """With a mean decoded throughput of `target` bit/s. Without one, a method takes what suits it."""
         h, system = self.drops.band, self.drops.system
         if method == "qgpi-eem":
-            paper, seconds = _timed(qm.QGPIEEM(system, direction_tolerance=1e-8, backend="torch"), h)
+            paper, seconds = _timed(qm.QGPIEEM(system, direction_tolerance=1e-8), h)
             return Result(self.link(paper.w), seconds)
         # The fast search finds nearly the same price, in a part of the time.
         price = self._fitted_price("layer" if method == "layer" else "max-rate-fast", target)
@@ -65,11 +65,9 @@ class Experiment:
         system = self.drops.system.replace(code=CODE)
         if method == "scheduled":
             return qm.ScheduledRZF(system, **self.floors)
-        # Scheduled RZF is plain torch, so the times compare like with like.
-        options: dict[str, Any] = {"backend": "torch", **self.floors}
         if method == "layer":
-            return qm.UnrolledQGPIEEM.pretrained(system, **options).to(self.drops.band.device)
-        return qm.MaxRate(system, **options, effort="fast" if method == "max-rate-fast" else "balanced")
+            return qm.UnrolledQGPIEEM.pretrained(system, **self.floors).to(self.drops.band.device)
+        return qm.MaxRate(system, **self.floors, effort="fast" if method == "max-rate-fast" else "balanced")
 
     def _fit_price(self, method: str, target: float | None) -> float:
         solver, h = self._solver(method), self.drops.band

@@ -15,7 +15,7 @@ RESAMPLES = 2000
 BASELINE = "scheduled"
 EFFICIENCY, GAIN, THROUGHPUT, SERVED = "Decoded Mbit/J", "Against scheduled RZF, %", "Mbit/s", "Users served"
 FLOORS = "Required users served, %"
-IN_THE_MANUAL = (EFFICIENCY, GAIN, THROUGHPUT, SERVED, "Seconds")
+IN_THE_MANUAL = (EFFICIENCY, GAIN, THROUGHPUT, SERVED)
 _DIGITS = {EFFICIENCY: 3, "Watts": 2}
 _AXES = {
     GAIN: "Bits per joule against\nscheduled RZF (%)",
