@@ -68,12 +68,12 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     names = {}
     exec(compile(python_of(NOTEBOOK), name(NOTEBOOK), "exec"), names)
     plt.close("all")
-    own, full_power, searched, _ = names["found"].rows
-    assert (own["antennas_on"], own["within_budget"], searched["floors_met"]) == (8, 1, 1)
-    assert full_power["energy_efficiency"] < own["energy_efficiency"] < searched["energy_efficiency"]
-    shipped, tuned = (list(layer.parameters()) for layer in names["layers"].values())
-    assert all(x.isfinite().all() for x in tuned)
-    assert any((x != y).any() for x, y in zip(shipped, tuned, strict=True))
+    paper, mine, *_, searched = rows = names["found"].rows
+    assert all(row["within_budget"] == 1 and row["floors_met"] > 0.9 for row in rows)
+    assert paper["energy_efficiency"] < mine["energy_efficiency"] < searched["energy_efficiency"]
+    before, after = (names[x].energy_efficiency[:, -1].mean() for x in ("before", "after"))
+    assert after > 1.2 * before
+    assert (names["bound"] <= names["mine"].power).all() and names["best"].converged.all()
 
 
 def test_the_tutorial_is_stored_without_outputs():

@@ -43,20 +43,6 @@ def draw_solution() -> None:
     qm.plot_solution(solution, system, min_user_rate=floor).savefig("solution.png")
 
 
-def draw_map() -> None:
-    site = qm.Scenario.site("cell-free", dac_bits=4, adc_bits="inf")
-    (h, system), (points, users) = site.sample(1), site.positions(1)
-    solution = qm.MinPower(system, min_user_rate=2.0)(h)
-    qm.plot_solution(
-        solution,
-        system,
-        min_user_rate=2.0,
-        bandwidth=site.bandwidth,
-        point_positions=points,
-        user_positions=users,
-    ).savefig("map.png")
-
-
 @torch.no_grad()
 def draw_history() -> None:
     h, system = qm.Scenario().sample(512, seed=77)
@@ -77,7 +63,6 @@ EXAMPLES = {
     "depth": lambda: depth_study.main([]),
     "own_network": lambda: runpy.run_module("scripts.examples.own_network", run_name="__main__"),
     "solution": draw_solution,
-    "map": draw_map,
     "history": draw_history,
     "site_load": lambda: runpy.run_module("scripts.maintenance.site_load_picture", run_name="__main__"),
 }
