@@ -12,17 +12,12 @@ import torch
 from torch import Tensor
 
 import torch_qmimo as qm
-from scripts.evidence.families import FAMILIES, SEED, Channels, file_family, generated, three_gpp
+from scripts.evidence.families import FAMILIES, SEED, file_family, generated, three_gpp
 from scripts.evidence.report import SERVICE, add_names, header, row, service, side_by_side
 
 FLOOR_SHARES = torch.tensor([0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98])
-CHANNELS, BANDS, SITES, SEARCHED = 512, 128, 64, 16
+CHANNELS, BANDS, FEW, SEARCHED = 512, 128, 32, 16
 RHOS = (1e-8, 1e-4, 1e-3, 1e-2)
-
-
-@cache
-def umi_band() -> Channels:
-    return three_gpp("umi", BANDS, 16)
 
 
 def served(out: qm.Solution) -> list[str]:
@@ -51,7 +46,7 @@ def overall(out: qm.Solution) -> float:
 
 def headline(files: dict) -> None:
     header("Channels", "Solver", *SERVICE[1:], "Antennas on", "Floors met", left=2)
-    cases = {"The paper's cell": generated(CHANNELS), "3GPP UMi, 16 subcarriers": umi_band()}
+    cases = {"The paper's cell": generated(CHANNELS), "3GPP UMi, 16 subcarriers": three_gpp("umi", BANDS, 16)}
     for label, (h, system) in (cases | {label: draw(CHANNELS) for label, draw in files.items()}).items():
         rho, paper, searched = tuned_paper(h, system)
         unfloored = {f"Q-GPI-EEM, ρ = {rho:.0e}": paper}
@@ -111,8 +106,8 @@ def goal_row(label: str, h: Tensor, system: qm.System, **goal: Tensor | float) -
 def goals(families: dict) -> None:
     header("Problem", "`MaxEE`'s overall EE", *SERVICE[2:], *LAYERS)
     for label in OTHER_FAMILIES:
-        goal_row(label, *families[label](CHANNELS))
-    h, system = umi_band()
+        goal_row(label, *families[label](BANDS))
+    h, system = three_gpp("umi", FEW, 16)
     goal_row("UMi, 16 subcarriers", h, system)
     error = 0.1 * h.abs().square().mean((1, 3))
     goal_row("The same, error 10 dB below", h, system.replace(channel_error=error))
@@ -122,8 +117,8 @@ def goals(families: dict) -> None:
     weights = 10 ** -torch.rand(h.shape[:-1], generator=torch.Generator().manual_seed(SEED))
     static = system.replace(power_model=qm.PowerModel(1.0))
     goal_row("The paper's cell, weights 0.1 to 1", h, static, user_weights=weights)
-    goal_row("The macro site", *qm.Scenario.site("macro", dac_bits=8, adc_bits=10).sample(SITES, SEED))
-    h, system = qm.Scenario.site("cell-free", dac_bits=4, adc_bits=10).sample(SITES, SEED)
+    goal_row("The macro site", *qm.Scenario.site("macro", dac_bits=8, adc_bits=10).sample(FEW, SEED))
+    h, system = qm.Scenario.site("cell-free", dac_bits=4, adc_bits=10).sample(FEW, SEED)
     goal_row("The cell-free site, 2 for each user", h, system, min_user_rate=2.0)
 
 
