@@ -73,7 +73,8 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     assert paper["energy_efficiency"] < mine["energy_efficiency"] < searched["energy_efficiency"]
     before, after = (names[x].energy_efficiency[:, -1].mean() for x in ("before", "after"))
     assert after > 1.2 * before
-    assert (names["bound"] <= names["mine"].power).all() and names["best"].converged.all()
+    assert (names["bound"] <= names["mine"].power).all()
+    assert names["best"].converged.all()
 
 
 def test_the_tutorial_is_stored_without_outputs():
