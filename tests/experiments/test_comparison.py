@@ -255,3 +255,13 @@ def test_a_study_keeps_a_methods_colour_and_names_no_swept_floor(
     assert first.get_color() == second.get_color() == BUILT_IN["max-ee"].look.colour
     assert first.get_marker() != second.get_marker()
     assert re.findall("Floor.*", figures[0].get_suptitle()) == ["Floor: 0.1 bit/s/Hz for each user"]
+
+
+def test_a_comparison_counts_a_power_formula_of_ones_own():
+    class LinearDAC(qm.PowerModel):
+        def antenna_power(self, dac_bits):
+            return 0.03 + 0.01 * dac_bits
+
+    h, system = qm.Scenario(antennas=8, users=2, dac_bits=4).sample(3)
+    [row] = qm.compare(["qrzf"], h, system.replace(power_model=LinearDAC())).rows
+    assert row["power"] == pytest.approx(0.0225 + 8 * 0.07 + 1 / 0.27, rel=1e-4)

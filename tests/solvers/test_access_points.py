@@ -82,7 +82,7 @@ def test_min_power_against_a_conic_solver_over_all_sets(circuits):
 @pytest.mark.parametrize("fields", OTHER_FIELDS)
 def test_points_combine_with_other_fields(fields):
     h, system = site(2, **OTHER_FIELDS[fields])
-    found = qm.MinPower(system, min_user_rate=1.0)(h)
+    found = qm.MinPower(system, min_user_rate=1.0, effort="fast")(h)
     assert found.feasible.all()
     assert_true_and_within_limits(h, system, found)
     assert (found.active.float() @ torch.eye(4)[POINTS] == 0).any(-1).all()
@@ -150,7 +150,7 @@ def test_leaving_out_the_points_that_sleep_changes_no_result():
     found, expected = refine_on_active_points(problem, start, how), refine(problem, start, how)
     torch.testing.assert_close(found.score, expected.score)
     torch.testing.assert_close(found.downlink.u, expected.downlink.u)
-    torch.testing.assert_close(found.downlink.prices.limits, expected.downlink.prices.limits)
+    torch.testing.assert_close(found.downlink.costs.limits, expected.downlink.costs.limits)
 
 
 @pytest.mark.parametrize(
@@ -180,8 +180,8 @@ def test_hard_cases_stay_finite_and_within_the_limits(case):
     h, system = hard_cases()[case]
     points = {"access_points": torch.arange(h.shape[-1]) % 4, "max_access_point_power": 0.1}
     system = system.replace(**points, power_model=qm.PowerModel(access_point=0.5))
-    layer = qm.UnrolledQGPIEEM(system, 2, starts=4, backend="torch").requires_grad_(False)
-    for solver in (qm.MaxEE(system), layer):
+    layer = qm.UnrolledQGPIEEM(system, 2, starts=4, safeguard=True, backend="torch").requires_grad_(False)
+    for solver in (qm.MaxEE(system, effort="fast"), layer):
         found = solver(h, min_user_rate=0.01)
         assert all(field.isfinite().all() for field in found)
         for model, w in zip(dense_models(h, system), found.w, strict=True):

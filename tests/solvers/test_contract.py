@@ -103,6 +103,8 @@ def test_every_field_is_honoured_alike_on_every_backend(name, field):
     h, system = draw(3, antennas=6, users=2, dac_bits="2..4", snr_db=15, **scenario)
     system, method = system.replace(**changes), BUILT_IN[name]
     options = {"min_sum_rate": 1.5} if "min_sum_rate" in method.options else {}
+    # The searches share their further stages, so one of them runs those.
+    options |= {"effort": "fast"} if "effort" in method.options and name != "max-ee" else {}
     backends = [{"backend": x} for x in ("torch", "fused")] if "backend" in method.options else [{}]
     first, *others = (method.build(system, **options, **backend)(h) for backend in backends)
     for out in others:

@@ -128,3 +128,14 @@ def test_taking_users_and_antennas_reaches_every_field():
     for name in ("channel", "distortion", "antenna_power", "error", "limits", "amplifiers", "code"):
         torch.testing.assert_close(getattr(part.link, name), getattr(expected.link, name))
     assert spread("K", users.expand(2, -1), 3, part.goal).min_user_rate.tolist() == [[1, 0, 3]] * 2
+
+
+@torch.no_grad()
+def test_the_layer_does_not_beat_the_search_by_finding_other_combiners():
+    h, system = qm.Scenario(antennas=16, users=3, user_antennas=2, snr_db=10).sample(60)
+    search, layer = (
+        qm.MultiAntennaUsers(x)(h, min_sum_rate=6.0)
+        for x in (qm.MaxEE(system), qm.UnrolledQGPIEEM.pretrained(system))
+    )
+    assert search.feasible.all()
+    assert (search.energy_efficiency >= 0.97 * layer.energy_efficiency).all()

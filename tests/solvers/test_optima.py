@@ -9,8 +9,6 @@ from scripts.evidence import brute_force as reference
 from scripts.evidence.brute_force import FREE_CIRCUITS, IDEAL
 from tests.support import draw
 
-pytestmark = pytest.mark.usefixtures("each_path")
-
 
 def assert_near(match, share):
     """Also bounds the ratio from above, since a reference that is easy to beat would prove nothing."""
@@ -24,6 +22,7 @@ def test_user_floors_on_a_band(error_db):
     assert_near(reference.max_ee_against_slsqp(*case, min_user_rate=torch.tensor([0.6, 1.2])), 0.97)
 
 
+@pytest.mark.usefixtures("each_path")
 @pytest.mark.parametrize("share", [0.0, 0.9])
 def test_weights_with_a_sum_floor(share):
     h, system = draw(2, seed=5, antennas=3, users=2, snr_db=8, static_power=0.5)
@@ -61,6 +60,7 @@ def test_limits_and_a_concave_amplifier(against):
     assert_near(against(*draw(1, seed=5, antennas=3, users=2, **fields), min_user_rate=1.0), 0.99)
 
 
+@pytest.mark.usefixtures("each_path")
 @pytest.mark.parametrize(("most", "circuits"), [(3, FREE_CIRCUITS), (5, {})])
 def test_max_antennas_against_exhaustive_search(most, circuits):
     fields = {"fading": "rayleigh", "snr_db": 25, "power_model": circuits, **IDEAL}

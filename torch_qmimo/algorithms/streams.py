@@ -11,15 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_qmimo.algorithms.batching import choose, iterate
+from torch_qmimo.algorithms.batching import choose, iterate, repeated, take
 from torch_qmimo.algorithms.problem import BUDGET_MARGIN, Problem, check_result
-from torch_qmimo.algorithms.score import Score, score_of
+from torch_qmimo.algorithms.score import Score, best_index, score_of
 from torch_qmimo.model.goal import FLOOR_TOLERANCE
 from torch_qmimo.model.link import Coding, Link
 from torch_qmimo.model.rates import offered_rates
 from torch_qmimo.model.receivers import Arrival, antenna_power, arrive, evaluate_streams, lmmse
 from torch_qmimo.model.solution import Solution
-from torch_qmimo.model.tensors import abs2, diagonal, or_one, row_power, scale_power, unit_columns
+from torch_qmimo.model.tensors import abs2, diagonal, or_one, row_power, scale_power, unit_columns, unit_norm
 
 # Singular values whose squares differ by less than this share count as equal.
 EQUAL_VALUES = 1e-4
@@ -29,6 +29,8 @@ TINY = torch.finfo(torch.float32).tiny
 # A combiner turns this much further than to the LMMSE one, which about halves the rounds that are needed.
 OVERSHOOT = 0.7
 LEAST_GAIN = 1.001
+# Further starts suit each of so many parts of the array, and what so many turns of RZF lead to.
+PARTS, RZF_TURNS = 3, 8
 # The steps of the search along the power, in nepers.
 POWER_STEPS = tuple(2.0**-i for i in range(1, 10))
 
@@ -54,6 +56,7 @@ class Turns(NamedTuple):
     solve: Callable[[Users, Streams], Solution]  # the single-antenna solver
     limit: int
     trims_power: bool  # only a solver that has a goal leaves its power to be judged by it
+    searches: bool  # a solver that picks users and antennas for the combiners it is given gets several starts
 
 
 class Best(NamedTuple):
@@ -67,7 +70,9 @@ def serve(turns: Turns, users: Users, count: int) -> Best:
     A floor that is shared among streams may cost more than one stream would, so a solver with a goal tries
     fewer too.
     """
-    best = alternate(turns, users, count)
+    if count == 1 and turns.searches:
+        return from_several_starts(turns, users)
+    best = alternate(turns, users, strongest_streams(users.channel, count))
     if count == 1 or not turns.trims_power:
         return best
 
@@ -76,7 +81,37 @@ def serve(turns: Turns, users: Users, count: int) -> Best:
     return better(best, Best(solution._replace(w=w), score))
 
 
-def alternate(turns: Turns, users: Users, count: int) -> Best:
+def from_several_starts(turns: Turns, users: Users) -> Best:
+    """With one stream for each user.
+
+    The combiners adapt to the users and antennas that the first turn picks, and so confirm that choice. Other
+    first combiners lead to other choices.
+    """
+    channel, parts = users.channel, min(PARTS, users.channel.shape[-1])
+    starts = [strongest_streams(x, 1) for x in (channel, *(channel[..., i::parts] for i in range(parts)))]
+    starts.append(serving_everyone(users, starts[0]))
+    first = Streams(*(torch.cat(x) for x in zip(*starts, strict=True)))
+    tried, samples = alternate(turns, repeated(users, len(starts)), first), len(channel)
+    index = best_index(tried.score, len(starts)) * samples + torch.arange(samples, device=channel.device)
+    solution, score = take(tried, index)
+    return Best(solution._replace(iterations=tried.solution.iterations.view(len(starts), -1).sum(0)), score)
+
+
+def serving_everyone(users: Users, streams: Streams) -> Streams:
+    """The streams once RZF to all users and the combiners have taken turns, which reject interference."""
+    link, channel = users.problem.link, users.channel.to(streams.combiners.dtype)
+    for _ in range(RZF_TURNS):
+        rows = (streams.combiners.mH @ channel).flatten(-3, -2)
+        gram = rows @ rows.mH
+        # The second term keeps the inverse finite for dependent users at any SNR.
+        regulariser = rows.shape[-2] + ZERO_VALUE * diagonal(gram).real.amax(-1, keepdim=True)
+        gram = gram + regulariser.expand_as(diagonal(gram)).diag_embed()
+        w = unit_norm(torch.linalg.solve(gram, rows).mH).to(users.channel.dtype)
+        streams = received_streams(link, w, arrive(link, users.channel, w), streams)
+    return streams
+
+
+def alternate(turns: Turns, users: Users, start: Streams) -> Best:
     """The best turn. A sample stops once it meets its floors and a turn gains next to nothing."""
 
     def turn(users: Users, streams: Streams) -> tuple[Best, Streams]:
@@ -98,7 +133,7 @@ def alternate(turns: Turns, users: Users, count: int) -> Best:
         settled = new.score.feasible & ~new.score.beats(best.score.scaled(LEAST_GAIN))
         return (better(best, new), streams), settled
 
-    first = turn(users, strongest_streams(users.channel, count))
+    first = turn(users, start)
     return first[0] if turns.limit == 1 else iterate(step, users, first, turns.limit - 1)[0][0]
 
 

@@ -36,6 +36,9 @@ def run(args: argparse.Namespace) -> None:
         "the search": lambda system, h: [
             qm.MaxEE(system, 1.0, floor, backend="fused")(h) for floor in (None, 0.1)
         ],
+        "its steps under a code": lambda system, h: qm.MaxEE(system.replace(code="5g-64qam"), effort="fast")(
+            h
+        ),
     }
     logger = logging.getLogger("torch_qmimo")
     level = logger.level

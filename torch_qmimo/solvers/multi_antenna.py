@@ -36,7 +36,8 @@ class MultiAntennaUsers(Solver):
         solver: any `Solver`. It sees each stream as a user with one antenna.
         streams: for each user, at most M. The solver may leave some unused.
         rounds: the most turns that the solver and the users' combiners take. The best turn is returned, by
-            the solver's own goal, or by EE for a solver that takes no floors.
+            the solver's own goal, or by EE for a solver that takes no floors. A search whose `effort` is
+            not `"fast"` takes its turns from five different first combiners.
 
     Examples:
         >>> import torch_qmimo as qm
@@ -105,7 +106,8 @@ class MultiAntennaUsers(Solver):
                 system, h, goal | {"least_power": least_power}, batch
             )
             users = Users(problem, channel, torch.arange(len(channel), device=h.device))
-            turns = Turns(solve, self.rounds, trims_power=isinstance(self.solver, GoalModule))
+            searches = getattr(self.solver, "effort", "fast") != "fast"
+            turns = Turns(solve, self.rounds, isinstance(self.solver, GoalModule), searches)
             return serve(turns, users, self.streams).solution
 
         return restore(in_full_precision(solved, h), system, batch)
