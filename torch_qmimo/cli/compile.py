@@ -25,6 +25,7 @@ def run(args: argparse.Namespace) -> None:
     def layer(system: qm.System, h: torch.Tensor) -> torch.Tensor:
         return qm.UnrolledQGPIEEM(system, 3, backend="fused")(h).energy_efficiency
 
+    code = qm.Code(gap_db=1.0)
     jobs = {
         "Q-GPI-EEM": lambda system, h: qm.QGPIEEM(system, backend="fused")(h),
         "Q-GPI-SEM": lambda system, h: qm.QGPISEM(system, backend="fused")(h),
@@ -36,9 +37,7 @@ def run(args: argparse.Namespace) -> None:
         "the search": lambda system, h: [
             qm.MaxEE(system, 1.0, floor, backend="fused")(h) for floor in (None, 0.1)
         ],
-        "its steps under a code": lambda system, h: qm.MaxEE(system.replace(code="5g-64qam"), effort="fast")(
-            h
-        ),
+        "its steps under a code": lambda system, h: qm.MaxEE(system.replace(code=code), backend="fused")(h),
     }
     logger = logging.getLogger("torch_qmimo")
     level = logger.level

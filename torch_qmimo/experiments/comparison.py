@@ -151,6 +151,7 @@ def frontier(
     - `"budget"`: it runs at 24 values of `max_power`. A price then picks one, or silence, for each channel.
 
     Args:
+        h: `[..., K, N]`, or `[..., S, K, N]` for a wideband system.
         points: on each curve. The other arguments are those of `compare`, but for a price, sleep and proofs.
 
     Returns:

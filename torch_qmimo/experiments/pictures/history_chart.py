@@ -34,7 +34,8 @@ def plot_history(history: History | Mapping[str, History], *, width: str | float
     the samples. ρ and μ end at the layer of the gate, after which they have no effect.
 
     Args:
-        history: from `UnrolledQGPIEEM.solve_with_history`, or a dict of several by their labels.
+        history: from `UnrolledQGPIEEM.solve_with_history`, with figures `[..., L]`, or a dict of several
+            by their labels.
         width: `"page"` or `"column"` of an IEEE journal, or inches.
 
     Examples:
