@@ -125,7 +125,7 @@ def _try(x: _Search, current: Score, index: int, rank: int, free: bool) -> Score
     if adds_user or drops_user:
         served = count_served(link, up)
         full = served >= total(up.on, link.antennas) and served > 1
-        joins = adds_user and not (drops_user and full and (rank > 0 or link.users > link.antennas))
+        joins = adds_user and not (drops_user and rank > 0 and full)
         user = with_other_user(link, work, up, joins, rank, -1)
         if user < 0:
             return current

@@ -153,9 +153,9 @@ def with_other_users(
 ) -> tuple[Uplink, Tensor]:
     """A user joins where `adds [B, 1]`, and one leaves where `drops`. Marks the first, who has this `rank`.
 
-    Where the users fill the antennas, a newcomer is hard to judge beside them, so one leaves first if the
-    rank is above 0 or K > N. On a band of few subcarriers, each of which may want users of its own, a rank
-    above 0 changes just one subcarrier.
+    A rank above 0 differs in two ways. Where the users fill the antennas, a newcomer could not be judged
+    beside them, so one leaves first. And on a band of few subcarriers, each of which may want users of its
+    own, just one subcarrier changes.
     """
     subcarriers, band = (
         problem.link.subcarriers,
@@ -166,8 +166,7 @@ def with_other_users(
         one = torch.arange(subcarriers, device=rank.device) == (rank // 2 % subcarriers)[:, None]
         band, rank = (one | ~later)[..., None], rank // (2 * subcarriers)
     served = served_users(problem, uplink.dual_powers * band).sum(-1, keepdim=True)
-    full = (served >= uplink.active.sum(-1, keepdim=True)) & (served > 1)
-    joins = adds & ~(drops & full & (later | (uplink.dual_powers.shape[-1] > uplink.active.shape[-1])))
+    joins = adds & ~(drops & later & (served >= uplink.active.sum(-1, keepdim=True)) & (served > 1))
     uplink, first = _with_other_user(problem, uplink, joins, adds | drops, band, rank)
     swaps = adds & drops & first.any(-1, keepdim=True)
 
