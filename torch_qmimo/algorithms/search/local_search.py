@@ -68,8 +68,10 @@ def local_search(problem: Problem, start: Candidate, budget: Budget) -> tuple[Ca
     new = refined(
         uncapped, budget.refinement._replace(gives_up=False), start, whole, start.dual_powers, filled
     )
+    # A wrong point costs far more than a wrong antenna, so points get twice the trials.
+    broader = budget._replace(breadth=2 * budget.breadth)
     found = _search(
-        True, budget, uncapped, choose(filled, new._replace(steps=start.steps + new.steps), start)
+        True, broader, uncapped, choose(filled, new._replace(steps=start.steps + new.steps), start)
     )[0]
     same_points = (found.active == whole).all(-1)
     found, ended = _search(
