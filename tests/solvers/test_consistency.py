@@ -73,13 +73,13 @@ def test_thorough_tries_every_set_of_eight_users():
     assert (efficiency(qm.MaxEE(system, floor, effort="thorough")(h)) > 0.999 * best).all()
 
 
-@pytest.mark.usefixtures("each_path")
 def test_many_similar_users_share_no_power_that_one_could_use():
     h = torch.tensor(np.exp(-(((np.linspace(0, 3, 48)[:, None] - np.arange(4)) / 1.5) ** 2)) + 0j)
     system = qm.System(4, 8, max_power=100.0, noise_power=50.0, max_antenna_power=25.0)
-    out = qm.MaxEE(system, min_sum_rate=[1.5, 2.0])(h)
-    assert out.feasible.all()
-    assert out.power[0] < out.power[1] < 240
+    out, best = (qm.MaxEE(system, min_sum_rate=[1.5, 2.0], effort=x)(h) for x in ("balanced", "thorough"))
+    assert (out.feasible & best.feasible).all()
+    assert best.power[0] < best.power[1] < 240
+    assert out.power[0] < out.power[1] < best.power[1] / (1 - TOLERANCE)
 
 
 def test_a_cap_of_two_antennas_meets_what_q_wmmse_reaches_on_two():

@@ -160,10 +160,9 @@ def from_user_sets(problem: Problem, leader: Candidate, sets: Tensor) -> Candida
         samples, sets = torch.arange(sets.shape[1], device=sets.device).repeat(len(sets)), sets.flatten(0, 1)
         return redo_where(sets.any((1, 2)), eliminated, (samples, sets), take(unscored(leader), samples))
 
-    crowded, rounds = (
-        _is_crowded(problem, leader),
-        min(_smallness(problem) - 1, SMALL_ROUNDS if leader.downlink is None else 1),
-    )
+    # Rounds that need the precoder are dear, so only a wide choice of users gets a second.
+    most = SMALL_ROUNDS if leader.downlink is None else min(2, _overload(problem))
+    crowded, rounds = _is_crowded(problem, leader), min(_smallness(problem) - 1, most)
     budget = budget_for(problem.link, 4 * _smallness(problem))._replace(rounds=rounds)
     on_antennas = partial(
         refine, how=settling(problem.link) if leader.downlink is None else budget.refinement
