@@ -24,9 +24,7 @@ class Status(IntEnum):
 
 class Score(NamedTuple):
     status: Tensor  # [B]: a `Status`, as a real number
-    objective: (
-        Tensor  # [B]: `Goal.objective` if feasible, and otherwise the share of the floor that is reached
-    )
+    objective: Tensor  # [B]: `Goal.objective` if feasible, or else the share of the floor that is reached
 
     @property
     def feasible(self) -> Tensor:
@@ -36,11 +34,6 @@ class Score(NamedTuple):
     def value_per_watt(self) -> Tensor:
         """0 where a floor is missed. For a goal with a price, pass it through `Goal.mu`."""
         return self.objective.where(self.feasible, 0)
-
-    @property
-    def attained(self) -> Tensor:
-        """The objective, and −∞ where a floor is missed."""
-        return self.objective.where(self.feasible, -torch.inf)
 
     def beats(self, other: "Score") -> Tensor:
         return torch.where(

@@ -14,6 +14,7 @@ from torch_qmimo.algorithms.problem import Design, Problem, attainable, off_unle
 from torch_qmimo.algorithms.scheduled_rzf.power_control import MAX_FACTOR
 from torch_qmimo.algorithms.scheduled_rzf.schedule import Schedule, Trial, precoder, try_schedule
 from torch_qmimo.algorithms.score import best_of, better_of, no_score
+from torch_qmimo.algorithms.steps.user_order import required_users
 from torch_qmimo.model.link import Link
 from torch_qmimo.model.points import point_any, point_sum
 from torch_qmimo.model.tensors import abs2, diagonal, or_one
@@ -56,17 +57,12 @@ def _search(problem: Problem) -> Design:
     return Design(u, best.steps, converged)
 
 
-def _required(problem: Problem) -> Tensor:
-    floors = problem.goal.min_user_rate
-    return torch.zeros_like(problem.link.adc_distortion, dtype=torch.bool) if floors is None else floors > 0
-
-
 def _user_sets(problem: Problem) -> Tensor:
     """`[M, B, K]`: each set adds the user with the most rate left beside those before it.
 
     All sets have the users with a floor.
     """
-    (link, goal), required = problem, _required(problem)
+    (link, goal), required = problem, required_users(problem)
     gram = link.channel @ link.channel.mH
     chosen, sets = torch.zeros_like(required), []
     for _ in range(min(link.channel.shape[-2:])):
@@ -113,7 +109,7 @@ def _improve(problem: Problem, best: Trial) -> tuple[Trial, Tensor]:
 
 def _moves(problem: Problem, best: Trial) -> list[Schedule]:
     """The neighbours of a schedule. One that makes no sense for a sample has no users there."""
-    now, optional = best.schedule, ~_required(problem)
+    now, optional = best.schedule, ~required_users(problem)
     # Power control would never bring back a user who has faded out.
     mean_power = now.powers.sum(-1, keepdim=True) / now.users.sum(-1, keepdim=True)
     now = now._replace(powers=now.powers.maximum(now.users * mean_power / MAX_FACTOR))
